@@ -1,0 +1,127 @@
+"""LIBSVM files: a label, then index:value pairs, on each line."""
+
+import io
+import math
+import os
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+
+import numpy as np
+import scipy.sparse
+
+from torchdqn._text import FileError, Line, StrPath, fault, is_comment, is_missing, is_number, show
+from torchdqn.problems._dataset import Matrix
+from torchdqn.problems._table import (
+    MAX_FEATURES,
+    SAMPLE_LINES,
+    SUMMARY_VERSION,
+    LabelCollector,
+    Summary,
+    Table,
+    label_key,
+)
+
+_BATCH_CHARACTERS = 2**19
+_ROW_WITH_PAIR = re.compile(r"\s*([^\s,;]+\s+)?(qid|-?\d+):")
+
+
+def has_pair(text: str) -> bool:
+    """Whether a line begins as a LIBSVM row with features does."""
+    return _ROW_WITH_PAIR.match(text) is not None
+
+
+def read_libsvm(path: StrPath, lines: Iterable[Line]) -> Table:
+    labels = LabelCollector(path, "correct the label, or merge classes")
+    blocks = [_parse(path, batch) for batch in _batches(path, _rows(lines), labels)]
+    if not blocks:
+        raise fault(path, None, "there are no rows of data: check that this is the right file")
+    width = max(block.shape[1] for block in blocks)
+    for block in blocks:
+        block.resize((block.shape[0], width))
+    features = scipy.sparse.vstack(blocks, format="csr")
+    summary = Summary(
+        version=SUMMARY_VERSION,
+        path=os.fspath(path),
+        format="LIBSVM",
+        rows=features.shape[0],
+        width=width if features.nnz else 0,
+        uses_index_zero=bool(features.nnz and features.indices.min() == 0),
+        columns=None,
+        label_name=None,
+        label_position=None,
+        labels=labels.names,
+    )
+    return Table(summary, features, labels.codes())
+
+
+def _rows(lines: Iterable[Line]) -> Iterator[Line]:
+    """The lines without comments, and without titles: leading lines that begin with no label."""
+    rows = ((line, text.partition("#")[0] or text) for line, text in lines if not is_comment(text))
+    rows = (row for row in rows if not row[1].isspace())
+    sample = list(islice(rows, SAMPLE_LINES))
+    words = [text.split(None, 1)[0] for _, text in sample]
+    keys = [label_key(word) for word in words]
+    start = 0
+    if any(has_pair(text) for _, text in sample):
+        for word, (_, text) in zip(words, sample, strict=True):
+            if has_pair(text) or is_number(word) or is_missing(word) or keys.count(keys[start]) > 1:
+                break
+            start += 1
+    return chain(sample[start:], rows)
+
+
+def _batches(path: StrPath, rows: Iterable[Line], labels: LabelCollector) -> Iterator[list[Line]]:
+    """Take off the labels, which scikit-learn could only read as numbers, and yield the rest."""
+    batch: list[Line] = []
+    size = 0
+    for line, text in rows:
+        label, *pairs = text.split(None, 1)
+        if ":" in label:
+            raise fault(path, line, f"the line begins with {show(label)}: put the row's label first")
+        labels.add(line, label)
+        batch.append((line, pairs[0] if pairs else ""))
+        size += len(text)
+        if size > _BATCH_CHARACTERS:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def _parse(path: StrPath, batch: list[Line]) -> Matrix:
+    from sklearn.datasets import load_svmlight_file  # takes a second to import
+
+    text = "".join(f"0 {pairs}\n" for _, pairs in batch).replace("\N{NO-BREAK SPACE}", " ")
+    try:
+        block = load_svmlight_file(io.BytesIO(text.encode()), zero_based=True)[0]
+    except (ValueError, OverflowError):
+        raise _locate_fault(path, batch) from None
+    if block.shape[1] > MAX_FEATURES + 1 or "_" in text or not np.isfinite(block.data).all():
+        raise _locate_fault(path, batch)
+    parts = block.data, block.indices.astype(np.int32), block.indptr.astype(np.int32)
+    return scipy.sparse.csr_array(parts, shape=block.shape)
+
+
+def _locate_fault(path: StrPath, batch: list[Line]) -> FileError:
+    for line, pairs in batch:
+        previous = -1.0
+        for position, pair in enumerate(re.findall(r"[^ \t\xa0]+", pairs)):
+            index, colon, value = pair.partition(":")
+            if index == "qid" and position == 0:
+                continue
+            if not (colon and pair.isascii() and index.isdecimal()):
+                return fault(path, line, f"{show(pair)} is not index:value: write each feature like 3:0.5")
+            if float(index) > MAX_FEATURES:
+                cause = f"the feature index {show(index)} is above the limit of {MAX_FEATURES:,}"
+                return fault(path, line, f"{cause}: number the features from 1, without gaps")
+            if float(index) <= previous:
+                cause = f"index {index} comes after index {previous:.0f}"
+                return fault(path, line, f"{cause}: give each index once, in ascending order")
+            if "," in value:
+                return fault(path, line, f"{show(pair)} has a comma: use decimal points, and spaces between")
+            if not (is_number(value) and math.isfinite(float(value))):
+                cause = f"the value in {show(pair)} is not a finite number"
+                return fault(path, line, f"{cause}: correct it, or delete the row")
+            previous = float(index)
+    return fault(path, batch[0][0], "the text from here on is not LIBSVM: write rows like '+1 3:0.5 7:2'")
