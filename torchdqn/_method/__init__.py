@@ -1,0 +1,1 @@
+"""The mathematics, from one node's view: tensors in, tensors out."""

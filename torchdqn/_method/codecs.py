@@ -1,0 +1,89 @@
+"""Vectors as bytes: exact, or quantised."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+_BLOCK = 256
+
+
+class Codec(Protocol):
+    """Both ends of a link decode the same bytes, so both get the same vector, bit for bit."""
+
+    def size(self, like: Tensor) -> int:
+        """The number of bytes for values of this shape and dtype."""
+
+    def encode(self, values: Tensor, payload: Tensor) -> None:
+        """Write contiguous ``values`` into ``payload``, which is on the CPU."""
+
+    def decode(self, payload: Tensor, like: Tensor) -> Tensor:
+        """The values, shaped as ``like`` and on its device. Read-only: it may be a view of the payload."""
+
+
+@dataclass(frozen=True)
+class Cast:
+    """The values in another dtype, or with None in their own."""
+
+    dtype: torch.dtype | None = None
+
+    def size(self, like: Tensor) -> int:
+        return like.numel() * (self.dtype or like.dtype).itemsize
+
+    def encode(self, values: Tensor, payload: Tensor) -> None:
+        payload.view(self.dtype or values.dtype).copy_(values.view(-1))
+
+    def decode(self, payload: Tensor, like: Tensor) -> Tensor:
+        return payload.view(self.dtype or like.dtype).to(like).view(like.shape)
+
+
+@dataclass(frozen=True)
+class Quantised:
+    """A float32 scale for each block of 256 values, then each value rounded to 2 ** bits - 1 levels."""
+
+    bits: int  # 8 or 4
+
+    def size(self, like: Tensor) -> int:
+        return 4 * _blocks(like) + (like.numel() * self.bits + 7) // 8
+
+    def encode(self, values: Tensor, payload: Tensor) -> None:
+        top, count, head = 2 ** (self.bits - 1) - 1, values.numel(), 4 * _blocks(values)
+        blocks = _as_blocks(values.view(-1))
+        limits = torch.finfo(torch.float32)
+        scales = blocks.abs().amax(dim=1, keepdim=True).div_(top).clamp_(limits.tiny, limits.max).float()
+        levels = (blocks / scales).round_().clamp_(-top, top).view(-1)
+        if self.bits == 4:
+            # The first half goes into the high bits and the second into the low, so all is contiguous.
+            half = (count + 1) // 2
+            levels = torch.add(levels[half : 2 * half], levels[:half], alpha=16).add_(8)
+        payload[:head].view(torch.float32).copy_(scales.view(-1))
+        payload[head:].view(torch.int8).copy_(levels[: len(payload) - head])
+
+    def decode(self, payload: Tensor, like: Tensor) -> Tensor:
+        head = 4 * _blocks(like)
+        payload = payload.to(like.device)
+        levels = payload[head:].view(torch.int8)
+        if self.bits == 4:
+            levels = torch.cat([levels >> 4, (levels & 15) - 8])
+        blocks = _as_blocks(levels.to(like.dtype)).mul_(payload[:head].view(torch.float32)[:, None])
+        return blocks.view(-1)[: like.numel()].view(like.shape)
+
+
+def _blocks(like: Tensor) -> int:
+    return -(-like.numel() // _BLOCK)
+
+
+def _as_blocks(flat: Tensor) -> Tensor:
+    missing = -len(flat) % _BLOCK
+    return (pad(flat, (0, missing)) if missing else flat).view(-1, _BLOCK)
+
+
+EXACT = Cast()
+CODECS: dict[str | None, Codec] = {
+    None: EXACT,
+    "bf16": Cast(torch.bfloat16),
+    "int8": Quantised(8),
+    "int4": Quantised(4),
+}

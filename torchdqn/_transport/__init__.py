@@ -1,0 +1,1 @@
+"""Moving bytes between neighbours, over gloo or inside one process."""
