@@ -95,8 +95,7 @@ def open_unpacked(path: StrPath) -> Iterator[IO[bytes]]:
         if not file.is_file():
             cause = "this is a folder, pipe or device" if file.exists() else "there is no such file"
             raise fault(path, None, f"{cause}: give the path of a file")
-        size = file.stat().st_size
-        if size > MAX_TEXT_BYTES:
+        if file.stat().st_size > MAX_TEXT_BYTES:
             raise _too_large(path)
         with file.open("rb") as raw:
             archive = _open_archive(raw)
@@ -104,7 +103,7 @@ def open_unpacked(path: StrPath) -> Iterator[IO[bytes]]:
                 yield raw
             else:
                 with archive:
-                    yield _checked(path, archive, size)
+                    yield _checked(path, archive, raw)
     except OSError as error:
         raise fault(path, None, f"cannot be read ({error.strerror}): check its path and rights") from None
 
@@ -121,7 +120,7 @@ def _open_archive(raw: IO[bytes]) -> io.BufferedIOBase | None:
     return None
 
 
-def _checked(path: StrPath, archive: io.BufferedIOBase, packed_bytes: int) -> IO[bytes]:
+def _checked(path: StrPath, archive: io.BufferedIOBase, raw: IO[bytes]) -> IO[bytes]:
     """Run through an archive before anything is parsed, so that a bomb or a broken one costs no memory."""
     kept = io.BytesIO()
     size, line = 0, 1
@@ -131,7 +130,7 @@ def _checked(path: StrPath, archive: io.BufferedIOBase, packed_bytes: int) -> IO
             line += chunk.count(b"\n")
             if size > MAX_TEXT_BYTES:
                 raise _too_large(path)
-            if size > max(ALWAYS_UNPACKED_BYTES, MAX_EXPANSION * packed_bytes):
+            if size > max(ALWAYS_UNPACKED_BYTES, MAX_EXPANSION * raw.tell()):
                 cause = f"the archive unpacks to more than the limit of {MAX_EXPANSION} times its size"
                 raise fault(path, None, f"{cause}: if you trust it, unpack it first")
             if size <= _KEPT_IN_MEMORY_BYTES:

@@ -47,7 +47,8 @@ def read_edgelist(path: StrPath) -> "nx.Graph[Any]":
     graph: nx.Graph[Any] = nx.Graph()
     numbered = all(isinstance(label, int) for label in uses)
     name = int if numbered else str
-    graph.add_nodes_from(sorted(uses) if numbered else sorted(map(str, uses), key=_natural_order))
+    in_rank_order = sorted(uses) if numbered else sorted(map(str, uses), key=_natural_order)
+    graph.add_nodes_from(in_rank_order)
     graph.add_edges_from((name(a), name(b)) for a, b in (row.cells[:2] for row in rows) if a != b)
     return graph
 

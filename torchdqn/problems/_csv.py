@@ -15,7 +15,7 @@ from torchdqn.problems._dataset import Matrix
 from torchdqn.problems._table import LABEL_OPTION, SUMMARY_VERSION, LabelCollector, Summary, Table
 
 _BATCH_CELLS = 2**18
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_csv(path: StrPath, sample: list[Line], lines: Iterable[Line], column: int | str | None) -> Table:
@@ -70,8 +70,10 @@ class _Numbers:
         self._values = array("d")
         self._blocks: list[Matrix] = []
         self._first_with: dict[str, Line] = {}
-        # Spreadsheets separate by semicolons just where the comma is the decimal mark.
-        self._comma_is_decimal = layout.delimiter == ";"
+        # Spreadsheets separate by semicolons just where the comma is the decimal mark. The other mark may
+        # group thousands, until a number such as 0.25 shows that it does not.
+        self._doubtful = "." if layout.delimiter == ";" else ","
+        self._in_doubt = True
 
     def add(self, line: int, cells: list[str]) -> None:
         text = "".join(cells)
@@ -84,17 +86,18 @@ class _Numbers:
         for mark in ".,":
             if mark not in self._first_with and mark in text:
                 self._note_mark(mark, line, cells)
-        if not self._comma_is_decimal and "," in text:
-            self._comma_is_decimal = any("," in c and not _GROUPED.fullmatch(c.strip()) for c in cells)
+        if self._in_doubt and self._doubtful in text:
+            self._in_doubt = all(_GROUPED.fullmatch(cell.strip()) for cell in cells if self._doubtful in cell)
         self._values.extend(row)
         if len(self._values) >= _BATCH_CELLS:
             self._flush()
 
     def finish(self) -> Matrix:
-        if "," in self._first_with and not self._comma_is_decimal:
-            line, cell = self._first_with[","]
-            cause = f"the comma in {show(cell)} may mark decimals or thousands"
-            raise fault(self._path, line, f"{cause}: use decimal points, and no thousands separators")
+        if self._in_doubt and self._doubtful in self._first_with:
+            line, cell = self._first_with[self._doubtful]
+            cause = f"the {self._doubtful!r} in {show(cell)} may mark decimals or thousands"
+            usual = "commas" if self._doubtful == "." else "points"
+            raise fault(self._path, line, f"{cause}: use decimal {usual}, and no thousands separators")
         self._flush()
         return scipy.sparse.vstack(self._blocks, format="csr")
 

@@ -67,7 +67,7 @@ def find_layout(path: StrPath, sample: list[Line], label_column: int | str | Non
         first_line = _skip_titles(rows)
         header = _commented_header(path, sample, delimiter, first_line, width)
     else:
-        first_line = header[0] + 1
+        first_line = next((line for line, _ in rows if line > header[0]), header[0] + 1)
     if header is None:
         return Layout(delimiter, first_line, width, None, _find_label(path, None, width, label_column), 0)
 
@@ -93,10 +93,10 @@ def _find_header(rows: list[Row], width: int, label_names: tuple[str, ...]) -> R
     header = None
     for index, (line, cells) in enumerate(rows):
         numbers = sum(map(is_number, cells))
-        later = (name_key(cell) for _, below in rows[index + 1 :] for cell in below)
         names = {name_key(cell) for cell in cells}.intersection(label_names)
-        # A word that recurs is a class, such as y of y/n.
-        if len(cells) >= width and names and (not numbers or names.isdisjoint(later)):
+        if numbers >= width - 1 and not all(map(is_number, rows[-1][1])):
+            names -= {"y", "target"}  # these are also classes, as in y/n
+        if len(cells) >= width and names:
             return line, cells
         if index == 0 and width > 3 and cells in (_counting(width), ["", *_counting(width - 1)]):
             return line, cells  # what pandas writes for columns without names
@@ -123,10 +123,10 @@ def _skip_titles(rows: list[Row]) -> int:
 
 
 def _commented_header(path: StrPath, sample: list[Line], mark: str, before: int, width: int) -> Row | None:
-    """The header that numpy.savetxt writes: a comment with one word for each column."""
+    """A header that looks like a comment: numpy.savetxt's, or one whose first column is called #."""
     comments = [(line, text.lstrip("# ")) for line, text in sample if line < before and text[0] == "#"]
     for line, cells in _stripped_rows(path, comments[-1:], mark):
-        if len(cells) == len(set(cells)) == width and all(map(str.isidentifier, cells)):
+        if len(cells) == len(set(cells)) == width and all(map(str.isidentifier, cells[1:])):
             return line, cells
     return None
 

@@ -13,6 +13,11 @@ Matrix: TypeAlias = "csr_array[np.float64, tuple[int, int]]"
 PARTITIONS = ("contiguous", "shuffled", "by-label")
 
 
+def widened(matrix: Matrix, width: int) -> Matrix:
+    """The matrix with empty columns added up to ``width``. It shares its values with the original."""
+    return csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """Examples of a problem with two classes. ``len(dataset)`` is the number of rows.
@@ -28,7 +33,7 @@ class Dataset:
     classes: tuple[str, str] = ("-1", "+1")
 
     def __post_init__(self) -> None:
-        features = csr_array(self.features, dtype=np.float64)
+        features = csr_array(self.features).astype(np.float64, copy=False)
         labels = np.asarray(self.labels, dtype=np.float64)
         if features.ndim != 2 or labels.shape != features.shape[:1] or not labels.size:
             raise ValueError(

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from torchdqn._text import FileError, Line, StrPath, fault, is_comment, is_missing, is_number, show
-from torchdqn.problems._dataset import Matrix
+from torchdqn.problems._dataset import Matrix, widened
 from torchdqn.problems._table import (
     MAX_FEATURES,
     SAMPLE_LINES,
@@ -37,9 +37,7 @@ def read_libsvm(path: StrPath, lines: Iterable[Line]) -> Table:
     if not blocks:
         raise fault(path, None, "there are no rows of data: check that this is the right file")
     width = max(block.shape[1] for block in blocks)
-    for block in blocks:
-        block.resize((block.shape[0], width))
-    features = scipy.sparse.vstack(blocks, format="csr")
+    features = scipy.sparse.vstack([widened(block, width) for block in blocks], format="csr")
     summary = Summary(
         version=SUMMARY_VERSION,
         path=os.fspath(path),

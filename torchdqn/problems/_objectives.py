@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchdqn.problems._dataset import Array, Dataset
@@ -66,36 +65,31 @@ class Logistic(Objective):
 
     The paper prints a sum over the rows, but its stepsizes and results are those of the mean. For unequal
     shards, ``weight = nodes * len(shard) / total_rows`` makes the nodes' mean the pooled data's objective.
-    Memory: the features twice, as the matrix and its transpose.
     """
 
     def __init__(self, dataset: Dataset, regularization: float = 1.0, weight: float = 1.0) -> None:
         super().__init__(dataset.dimension, regularization, weight)
-        features = dataset.features
-        # The products are bound by memory traffic, so narrow indices are faster.
-        index = np.int32 if max(features.nnz, *features.shape) < 2**31 else np.int64
-        parts = features.data, features.indices.astype(index), features.indptr.astype(index)
-        self._features = csr_array(parts, shape=features.shape)
-        self._transpose = self._features.T.tocsr()
-        self._labels = dataset.labels
-        self._slope_factors = -dataset.labels / len(dataset)
+        self._features = dataset.features
+        # A view, made once. Its product is as fast as that of a transposed copy, at half the memory.
+        self._transpose = self._features.T
+        self._signs = -dataset.labels
 
     def accuracy(self, x: Tensor) -> float:
         """The share of rows classified correctly. A score of exactly 0 predicts the class -1."""
-        scores = self._features @ self._as_array(x)
-        return float(np.mean(np.where(self._labels > 0, scores > 0, scores <= 0)))
+        scores = np.asarray(self._features @ self._as_array(x))
+        return float(np.mean(np.where(self._signs < 0, scores > 0, scores <= 0)))
 
     def _fit(self, point: Array) -> tuple[float, Array]:
-        margins = self._features @ point
-        margins *= self._labels
-        # Only exponents of at most 0 occur, so nothing overflows and small losses keep their digits.
-        decay = np.exp(-np.abs(margins))
-        wrong_by = np.minimum(margins, 0)
-        loss = (np.log1p(decay).sum() - wrong_by.sum()) / len(margins)
-        slopes = np.maximum(decay, margins < 0)
-        slopes /= 1 + decay
-        slopes *= self._slope_factors
-        return float(loss), self._transpose @ slopes
+        exponents = self._features @ point
+        exponents *= self._signs
+        # Above 40, log(1 + exp(t)) is t and its slope is 1 to the last digit, so exp need not overflow.
+        odds = np.minimum(exponents, 40.0)
+        np.exp(odds, out=odds)
+        scratch = np.log1p(odds)
+        loss = np.maximum(scratch, exponents, out=scratch).sum()
+        odds /= np.add(odds, 1.0, out=scratch)
+        odds *= self._signs
+        return float(loss) / len(odds), self._transpose @ odds / len(odds)
 
 
 class Quadratic(Objective):

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchdqn._text import fault, is_number, show
-from torchdqn.problems._dataset import Dataset, Matrix
+from torchdqn.problems._dataset import Dataset, Matrix, widened
 from torchdqn.problems._table import (
     LABEL_OPTION,
     MAX_FEATURES,
@@ -100,7 +100,7 @@ def _aligned(table: Table, schema: Schema) -> Matrix:
             cause = "features are numbered from 0 here but from 1 in the training data"
             raise fault(summary["path"], None, f"{cause}: number them the same way")
         features = features[:, schema.first_index : schema.first_index + schema.dimension]
-        features.resize((features.shape[0], schema.dimension))
+        features = widened(features, schema.dimension)
     elif summary["columns"] and schema.columns and summary["columns"] != schema.columns:
         features = features[:, np.array(_positions(summary, schema.model))]
         features.sort_indices()

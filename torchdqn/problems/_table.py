@@ -84,6 +84,6 @@ class LabelCollector:
         if keys and is_number(label) != is_number(self.names[0]):
             cause = f"the labels {known} and {show(label)} mix words and numbers"
             raise fault(self._path, line, f"{cause}: use one kind, and put # before a line that is no data")
-        self.names.append(label)
+        self.names.append(f"{label_key(label)}".removesuffix(".0") if is_number(label) else label)
         self._lines.append(line)
         return len(keys)
