@@ -3,9 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.sparse.linalg import svds
 from torch import Tensor
 
 from torchdqn.problems._dataset import Array, Dataset
@@ -22,6 +24,11 @@ class Objective(ABC):
         self.dimension = dimension
         self._regularization = regularization
         self._weight = weight
+
+    @cached_property
+    def smoothness(self) -> float:
+        """A bound on the Lipschitz constant of the gradient: the paper's L for this node."""
+        return self._weight * (self._largest_curvature() + 2 * self._regularization)
 
     def loss_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
         """The loss at ``x``, and its gradient as a new tensor with the dtype and device of ``x``."""
@@ -57,6 +64,10 @@ class Objective(ABC):
     def _fit(self, point: Array) -> tuple[float, Array]:
         """The term without the regularizer, and its gradient in a new array."""
 
+    @abstractmethod
+    def _largest_curvature(self) -> float:
+        """A bound on the Hessian of the term without the regularizer."""
+
 
 class Logistic(Objective):
     """Logistic regression with the paper's nonconvex regularizer, and no intercept.
@@ -90,6 +101,13 @@ class Logistic(Objective):
         odds /= np.add(odds, 1.0, out=scratch)
         odds *= self._signs
         return float(loss) / len(odds), self._transpose @ odds / len(odds)
+
+    def _largest_curvature(self) -> float:
+        size = float(np.linalg.norm(self._features.data))
+        if min(self._features.shape) > 1 and 0 < size < math.inf:
+            start = np.random.default_rng(0).normal(size=min(self._features.shape))
+            size *= float(svds(self._features / size, k=1, v0=start, return_singular_vectors=False)[0])
+        return size * size / (4 * len(self._signs))
 
 
 class Quadratic(Objective):
@@ -129,7 +147,11 @@ class Quadratic(Objective):
         basis = np.linalg.qr(source.standard_normal((dimension, dimension))).Q
         root = basis * np.sqrt(eigenvalues)
         self._matrix = root @ root.T
+        self._largest_eigenvalue = largest_eigenvalue
 
     def _fit(self, point: Array) -> tuple[float, Array]:
         product = self._matrix @ point
         return float(point @ (product / 2 + self._linear)), product + self._linear
+
+    def _largest_curvature(self) -> float:
+        return self._largest_eigenvalue
