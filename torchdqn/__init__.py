@@ -1,5 +1,7 @@
 """Decentralized training for PyTorch."""
 
+from ._checkpoints.checkpoints import Checkpoints
+from ._monitor.monitor import Monitor
 from ._optim.adadqn import AdaDQN
 from ._optim.optimizer import DecentralizedOptimizer
 from ._optim.stats import Stats
@@ -7,4 +9,13 @@ from ._topology.topology import Topology
 from ._transport.errors import NetworkError
 from ._transport.simulation import simulate
 
-__all__ = ["AdaDQN", "DecentralizedOptimizer", "NetworkError", "Stats", "Topology", "simulate"]
+__all__ = [
+    "AdaDQN",
+    "Checkpoints",
+    "DecentralizedOptimizer",
+    "Monitor",
+    "NetworkError",
+    "Stats",
+    "Topology",
+    "simulate",
+]

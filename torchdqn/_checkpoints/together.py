@@ -1,0 +1,31 @@
+"""Work on local files that fails on all ranks or on none."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import torch
+
+from .._optim.optimizer import DecentralizedOptimizer
+
+_MESSAGE_BYTES = 2000
+
+
+@contextlib.contextmanager
+def together(optimizer: DecentralizedOptimizer) -> Iterator[None]:
+    """If the block raises ValueError or OSError on any rank, raise it on all, so that none waits."""
+    error: Exception | None = None
+    try:
+        yield
+    except (ValueError, OSError) as caught:
+        error = caught
+    culprit = optimizer.all_reduce(math.inf if error is None else float(optimizer.rank), "min")
+    if culprit == math.inf:
+        return
+    mine = torch.zeros(1 + _MESSAGE_BYTES)
+    if optimizer.rank == culprit:
+        text = str(error).encode(errors="replace")[:_MESSAGE_BYTES]
+        mine[: 1 + len(text)] = torch.tensor([isinstance(error, OSError), *text])
+    is_os_error, *codes = optimizer.all_reduce(mine, "sum").int().tolist()
+    message = bytes(codes).rstrip(b"\0").decode(errors="replace")
+    raise error or (OSError if is_os_error else ValueError)(f"on rank {culprit:.0f}: {message}")

@@ -1,0 +1,1 @@
+"""TensorBoard logs of a run."""
