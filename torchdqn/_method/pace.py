@@ -20,6 +20,7 @@ class Pace(TypedDict):
     first_loss: float
     peak_gradient: float  # since the trackers were built: their sum is exact to its rounding
     repair: str  # what the next iteration does first: "", "agree" or "rebuild"
+    finished: bool  # the loss is as good as zero
 
 
 class Evidence(NamedTuple):
@@ -30,6 +31,7 @@ class Evidence(NamedTuple):
     floor: float  # what the rounding of x and of the gradient alone would add to these
     tracker: float  # norms
     gradient: float
+    loss: float
 
     @property
     def slack(self) -> float:
@@ -63,6 +65,7 @@ def first_pace(radius: float, loss: float, gradient: float) -> Pace:
         first_loss=loss,
         peak_gradient=gradient,
         repair="",
+        finished=False,
     )
 
 
@@ -88,6 +91,9 @@ def next_pace(old: Pace, verdict: Verdict, evidence: Evidence, eps: float) -> Pa
     peak = pace["peak_gradient"] = max(old["peak_gradient"], evidence.gradient)
     if evidence.tracker < 10 * eps * peak and evidence.gradient < peak / 100:
         pace["repair"], pace["peak_gradient"] = "rebuild", evidence.gradient
+
+    # On separable data the loss falls for ever while x runs away, and the nodes would never come to agree.
+    pace["finished"] = max(evidence.loss, verdict.descent) < eps**3 * min(old["first_loss"], 1.0)
     return pace
 
 

@@ -14,7 +14,7 @@ from . import lbfgs
 from .consensus import Mixer, Shared
 from .node import Node, Point
 from .pace import Evidence, Pace, first_pace, next_pace
-from .trust import Proposal, loss_rounding, network_mean, search
+from .trust import Proposal, network_mean, search
 from .trusted_steps import Budget, mismatch, trusted_steps
 from .vectors import dot, norm
 
@@ -59,19 +59,19 @@ class SelfTuning:
         mixer.choose(pace["depth"], pace["contraction"])
         move = trusted_steps(node, point, tracker, memory, budget, history)
         proposal = Proposal(mixer.x(point.x, move.step, memory["diagonal"]), norm(move.step), move.evaluated)
-        verdict = search(node, point, tracker, proposal, pace["radius"], pace["slack"], budget.rounding)
+        verdict = search(node, point, tracker, proposal, pace["radius"], pace["slack"], budget.terms)
         new = verdict.point
         new_tracker = mixer.tracker(tracker, point, new, memory["diagonal"])
 
         step, change, own_change = new.x - point.x, new_tracker - tracker, new.gradient - point.gradient
         own = dot(step, change), dot(step, own_change), _floor(new, memory["diagonal"])
-        evidence = Evidence(*network_mean(node, *own, norm(new_tracker), norm(new.gradient)))
+        evidence = Evidence(*network_mean(node, *own, norm(new_tracker), norm(new.gradient), abs(new.loss)))
         pace = next_pace(pace, verdict, evidence, torch.finfo(step.dtype).eps)
         error = math.inf
         if evidence.is_clear and (learned := lbfgs.updated(memory, step, change, history)):
             memory = learned
             error = error if self.max_local_steps == 1 else mismatch(memory, step, own_change, change)
-        elif node.lr and evidence.shows_too_short(verdict):
+        elif node.lr and not pace["finished"] and evidence.shows_too_short(verdict):
             memory = lbfgs.lengthened(memory)
         node.report(
             disagreement=norm(proposal.x - point.x - move.step),
@@ -90,8 +90,8 @@ class SelfTuning:
             steps, reason = 1, "consensus"
         elif steps > 1 and pace["pause"]:
             steps, reason = 1, "paused"
-        rounding = loss_rounding(point, pace["first_loss"])
-        return Budget(steps, reason, pace["radius"], state["mismatch"], rounding)
+        terms = min(pace["first_loss"], dot(point.x, point.x / state["memory"]["diagonal"]))
+        return Budget(steps, reason, 0.0 if pace["finished"] else pace["radius"], state["mismatch"], terms)
 
 
 def _begin(node: Node, mixer: Mixer, point: Point) -> tuple[Point, State]:

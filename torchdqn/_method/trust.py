@@ -35,13 +35,15 @@ def is_usable(point: Point) -> bool:
     return math.isfinite(point.loss) and is_finite(point.gradient)
 
 
-def loss_rounding(point: Point, first_loss: float) -> float:
-    """A generous bound. A loss near zero may be the difference of terms as large as the first loss."""
+def loss_rounding(point: Point, step: Tensor, terms: float) -> float:
+    """The change of the loss along ``step`` that may be rounding alone: a generous bound.
+
+    A loss near zero may be the difference of larger ``terms``. And a closure may work in float32 on float64
+    weights, which matters only near the end, where steps are short.
+    """
     eps = torch.finfo(point.x.dtype).eps
-    # A closure may work in float32 on float64 weights, and then the loss has no more digits than that.
-    if point.loss % 1 and float(torch.tensor(point.loss, dtype=torch.float32)) == point.loss:
-        eps = torch.finfo(torch.float32).eps
-    return math.pow(eps, 2 / 3) * abs(point.loss) + 10 * eps * first_loss
+    coarsest = torch.finfo(torch.float32).eps if norm(step) < norm(point.x) / 100 else eps
+    return math.pow(coarsest, 2 / 3) * abs(point.loss) + 10 * eps * terms
 
 
 class Proposal(NamedTuple):
@@ -57,13 +59,13 @@ def search(
     proposal: Proposal,
     radius: float,
     slack: float,
-    rounding: float,
+    terms: float,
 ) -> Verdict:
     """Go to the proposed point, or back towards ``start`` until the network's loss falls.
 
     Nodes stand at different points, so their mean loss differs at first order from the loss at their mean.
     That of the surrogates ``f_i(x) + (v_i - g_i).x`` differs at second order, which ``slack`` allows for.
-    A change of less than ``rounding`` says nothing, and then the slopes at the two ends decide.
+    Where the change may be rounding, the slopes at the two ends decide.
     """
     correction = tracker - start.gradient
     fraction, refused = 1.0, math.inf
@@ -74,7 +76,7 @@ def search(
         slopes = dot(tracker, step), dot(point.gradient + correction, step)
         own_length = max(norm(step), fraction * proposal.length)
         rise, before, after, length, local, level = network_mean(
-            node, rise, *slopes, own_length, proposal.local, rounding
+            node, rise, *slopes, own_length, proposal.local, loss_rounding(start, step, terms)
         )
         finite = math.isfinite(rise + before + after)
         if abs(rise) <= level:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from . import lbfgs
 from .node import Node, Point
-from .trust import is_usable
+from .trust import is_usable, loss_rounding
 from .vectors import dot, is_finite, norm
 
 _MAX_MISMATCH = 0.3
@@ -18,7 +18,7 @@ class Budget(NamedTuple):
     reason: str  # why there are no more
     radius: float
     mismatch: float
-    rounding: float  # a rise of the loss that says nothing
+    terms: float  # see ``loss_rounding``
 
 
 class Move(NamedTuple):
@@ -51,7 +51,7 @@ def trusted_steps(
         change = moved.gradient - point.gradient
         rise = moved.loss - point.loss + dot(slope - point.gradient, step)
         learned = None
-        if is_usable(moved) and rise <= budget.rounding:
+        if is_usable(moved) and rise <= loss_rounding(point, step, budget.terms):
             learned = lbfgs.updated(memory, moved.x - point.x, change, history)
         if learned is None:
             step, reason = step / 2, "worse"
