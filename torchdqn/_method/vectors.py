@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 CHUNK = 1 << 16
+PIECE = 1 << 18
 
 
 def dot(a: Tensor, b: Tensor) -> float:
@@ -26,3 +27,17 @@ def norm(a: Tensor) -> float:
 def is_finite(a: Tensor) -> bool:
     # The sum is one quick pass; it can overflow on finite entries, so a bad sum is checked.
     return math.isfinite(float(a.sum())) or bool(a.isfinite().all())
+
+
+def pieces(span: slice) -> list[slice]:
+    """Parts of a span that are short enough for several vectors' worth to stay in the processor's cache."""
+    return [slice(start, min(start + PIECE, span.stop)) for start in range(span.start, span.stop, PIECE)]
+
+
+def distance(a: Tensor, b: Tensor, scratch: Tensor) -> float:
+    """``norm(a - b)`` with no long temporary. ``scratch`` holds one piece."""
+    total = 0.0
+    for piece in pieces(slice(0, len(a))):
+        difference = torch.sub(a[piece], b[piece], out=scratch[: piece.stop - piece.start])
+        total += dot(difference, difference)
+    return math.sqrt(total)

@@ -91,23 +91,13 @@ class DecentralizedOptimizer(Optimizer):
             lost_ranks=[rank for rank in range(self.topology.size) if rank not in present],
         )
 
-    @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Any:
         """One iteration. Returns this node's loss from before it.
 
         The closure clears the gradients, computes this node's loss, calls ``backward`` and returns the
         loss. It must not communicate: nodes call it different numbers of times.
         """
-        self._require_own_weights()
-        if closure is None:
-            raise TypeError(
-                "this optimizer works with full gradients, so step() needs a closure that computes the loss, "
-                "calls backward() and returns the loss; for minibatches, use AdaDQN(..., stochastic=True)"
-            )
-        with self._session.talking() as network:
-            self._session.start(network, FULL_GRADIENT)
-            assert isinstance(self._session.engine, FullGradientEngine)
-            return self._session.engine.step(closure)
+        return self._full_gradient_step(closure)
 
     @contextlib.contextmanager
     def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
@@ -167,8 +157,7 @@ class DecentralizedOptimizer(Optimizer):
 
     def close(self) -> None:
         """End this rank's links. In minibatch mode it first serves the others until they are done too."""
-        with torch.no_grad():
-            self._session.close()
+        self._session.close()
 
     def __enter__(self) -> Self:
         return self
@@ -176,8 +165,7 @@ class DecentralizedOptimizer(Optimizer):
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        with torch.no_grad():
-            self._session.close(error)
+        self._session.close(error)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """As in ``torch.optim``, but only before the first step."""
@@ -222,6 +210,19 @@ class DecentralizedOptimizer(Optimizer):
 
     def __getstate__(self) -> NoReturn:
         raise TypeError("an optimizer with network links cannot be pickled or copied: save its state_dict()")
+
+    @torch.no_grad()
+    def _full_gradient_step(self, closure: Closure | None) -> Tensor:
+        self._require_own_weights()
+        if closure is None:
+            raise TypeError(
+                "this optimizer works with full gradients, so step() needs a closure that computes the loss, "
+                "calls backward() and returns the loss; for minibatches, use AdaDQN(..., stochastic=True)"
+            )
+        with self._session.talking() as network:
+            self._session.start(network, FULL_GRADIENT)
+            assert isinstance(self._session.engine, FullGradientEngine)
+            return self._session.engine.step(closure)
 
     def _group_defaults(self, lr: float, weight_decay: float) -> dict[str, Any]:
         return {"lr": lr, "weight_decay": weight_decay}

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass
 from enum import Enum
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .._method.checks import require_choice, require_number
@@ -135,6 +136,7 @@ class Session:
             self.engine = self._build(self.mode, self.flat, network.training)
             if self.loaded is not None and self.loaded["engine"] is not None:
                 self.engine.load_state_dict(self.loaded["engine"])
+                self.flat.read()  # the model's weights win over a checkpoint's wider ones, where they differ
             if interrupted:
                 self.progress.iterations, self.progress.steps = most, steps
                 self.engine.restart()
@@ -206,7 +208,7 @@ class Session:
             return
         try:
             if error is None and self.mode != FULL_GRADIENT and self.world.size > 1 and not self.failed:
-                with self.talking() as network:
+                with torch.no_grad(), self.talking() as network:
                     while (call := self.meet(network, Call.CLOSE)[0]) is not Call.CLOSE:
                         if call is Call.AVERAGED:
                             self.average(network, None)()

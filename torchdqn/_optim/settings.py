@@ -1,17 +1,12 @@
 """The settings of ``AdaDQN``, checked in one place."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
-
-from torch.optim import Optimizer
 
 from .._method.checks import require_choice, require_count, require_number
 from .._method.codecs import CODECS
 from .._method.self_tuning import SelfTuning
 from .engine import FULL_GRADIENT, MINIBATCH
-
-LocalOptimizer = Callable[[list[dict[str, Any]]], Optimizer]
+from .local_solvers import LocalOptimizer
 
 
 @dataclass(frozen=True)
@@ -25,6 +20,7 @@ class Settings:
     history: int | None = None
     local_optimizer: LocalOptimizer | None = None
     overlap: bool = False
+    max_drift: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("max_local_steps", "gossip_rounds", "history"):
@@ -32,6 +28,8 @@ class Settings:
                 require_count(name, getattr(self, name))
         if self.trigger_threshold is not None:
             require_number("trigger_threshold", self.trigger_threshold)
+        if self.max_drift is not None:
+            require_number("max_drift", self.max_drift, above=0, infinite=True)
         require_choice("compression", self.compression, CODECS)
         require_choice("overlap", self.overlap, (False, True))
         if self.local_optimizer is not None and not callable(self.local_optimizer):
@@ -48,6 +46,7 @@ class Settings:
             "stochastic=True": stochastic is True,
             "local_optimizer": self.local_optimizer is not None,
             "overlap": self.overlap,
+            "max_drift": self.max_drift is not None,
         }
         full_gradient_only = {"stochastic=False": stochastic is False, "history": self.history is not None}
         minibatch = [name for name, given in minibatch_only.items() if given]

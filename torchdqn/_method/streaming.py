@@ -1,0 +1,173 @@
+"""The minibatch exchange: gossip on the weights and the tracker, in place and piece by piece.
+
+Each node broadcasts the change of its weights against its copy, ``d = x - copy``, and the mean ``a`` of its
+tracked gradients since it last spoke. With ``L u = sum_j W_ij (u_j - u_i)`` over the decoded values:
+
+    copy += d        pull += L d        x += pull        correction += L a
+
+So ``pull`` is L applied to the copies, and no neighbour's copy is stored. L sums to zero over the network,
+whatever the codec and the trigger do: the mean of x is kept, and the corrections sum to zero.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import Any, TypedDict
+
+import torch
+from torch import Tensor
+
+from .._transport.lane import Lane
+from .codecs import EXACT, Codec
+from .vectors import dot, pieces
+
+_WINDOW_BYTES = 1 << 22  # on their way at once, which bounds the buffers
+_VECTORS = ("copy", "pull", "correction", "accumulated")
+
+
+class _Flight(TypedDict):
+    """One piece of a round that has been sent but not applied."""
+
+    start: int
+    stop: int
+    exact: bool
+    own: Tensor | None
+    received: dict[int, Tensor | None] | None
+
+
+class StreamingGossip:
+    """``corrected(piece, change)`` is told of each change to the correction."""
+
+    def __init__(
+        self, lane: Lane, x: Tensor, codec: Codec, corrected: Callable[[slice, Tensor], None]
+    ) -> None:
+        self.copy = x.clone()  # all nodes start from one x, so the pull starts at zero
+        self.pull = torch.zeros_like(x)
+        self.correction = torch.zeros_like(x)
+        self.accumulated = torch.zeros_like(x)  # the sum of ``count`` tracked gradients
+        self.count = 0
+        self.disagreement = 0.0
+        self._lane = lane
+        self._x = x
+        self._codec = codec
+        self._corrected = corrected
+        self._pieces = pieces(slice(0, len(x)))
+        self._scratch = x.new_empty((2, self._pieces[0].stop))
+        self._flights: deque[_Flight] = deque()
+        self._has_copies = True
+        self._squared_pull = 0.0
+
+    def moved_further(self, threshold: float) -> bool:
+        """Whether the weights are more than ``threshold`` from the copy that the neighbours know."""
+        total = 0.0
+        for piece in self._pieces:
+            change = torch.sub(self._x[piece], self.copy[piece], out=self._scratch_for(piece)[0])
+            total += dot(change, change)
+            if total > threshold * threshold:
+                return True
+        return False
+
+    def exchange(self, speak: bool, rounds: int, leave_open: bool) -> None:
+        """Gossip, sending data only if ``speak``. With ``leave_open`` the last round waits for ``finish``."""
+        speak = speak or not self._has_copies
+        for index in range(rounds):
+            last = index == rounds - 1
+            self._lane.count(sent=2 * speak, skipped=2 * (not speak))
+            codec = self._codec if self._has_copies else EXACT
+            window = max(2, _WINDOW_BYTES // (2 * codec.size(self._x[self._pieces[0]])))
+            share, self.count = 1 / max(self.count, 1), int(not last) if speak else self.count
+            for piece in self._pieces:
+                payload = self._encode(piece, codec, share, last) if speak else None
+                self._lane.post(payload)
+                self._flights.append(
+                    _Flight(
+                        start=piece.start, stop=piece.stop, exact=codec is EXACT, own=payload, received=None
+                    )
+                )
+                if len(self._flights) >= window and not (last and leave_open):
+                    self._apply(self._flights.popleft())
+            self._has_copies = True
+            if not (last and leave_open):
+                self.finish()
+
+    def finish(self) -> None:
+        """Apply the open round, if there is one."""
+        if self._flights:
+            while self._flights:
+                self._apply(self._flights.popleft())
+            self.disagreement, self._squared_pull = math.sqrt(self._squared_pull), 0.0
+
+    def settle(self) -> None:
+        """Receive the open round, but do not apply it yet."""
+        for flight in self._flights:
+            self._receive(flight)
+
+    def restart(self) -> None:
+        """Forget the neighbours. The next round sends the whole weights, exactly."""
+        for name in _VECTORS:
+            getattr(self, name).zero_()
+        self._flights.clear()
+        self.count, self._has_copies, self._squared_pull = 0, False, 0.0
+
+    def state_dict(self) -> dict[str, Any]:
+        vectors = {name: getattr(self, name) for name in _VECTORS}
+        return {**vectors, "count": self.count, "has_copies": self._has_copies, "open": list(self._flights)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in _VECTORS:
+            getattr(self, name).copy_(state[name])
+        self.count, self._has_copies = state["count"], state["has_copies"]
+        self._flights = deque(state["open"])
+
+    def _scratch_for(self, piece: slice) -> Tensor:
+        return self._scratch[:, : piece.stop - piece.start]
+
+    def _encode(self, piece: slice, codec: Codec, share: float, last: bool) -> Tensor:
+        change = torch.sub(self._x[piece], self.copy[piece], out=self._scratch_for(piece)[0])
+        mean = self.accumulated[piece] if share == 1 else self.accumulated[piece].mul_(share)
+        size = codec.size(change)
+        payload = self._lane.buffer(_aligned(size) + size)
+        codec.encode(change, payload[:size])
+        payload[size:-size] = 0  # never send what the buffer held before
+        codec.encode(mean, payload[-size:])
+        if last:
+            # What the codec lost is dropped: it shows up again in the next tracked gradients.
+            mean.zero_()
+        return payload
+
+    def _receive(self, flight: _Flight) -> dict[int, Tensor | None]:
+        if flight["received"] is None:
+            size = (EXACT if flight["exact"] else self._codec).size(self._x[flight["start"] : flight["stop"]])
+            flight["received"] = self._lane.collect(_aligned(size) + size)
+        return flight["received"]
+
+    def _apply(self, flight: _Flight) -> None:
+        piece = slice(flight["start"], flight["stop"])
+        codec = EXACT if flight["exact"] else self._codec
+        difference, flow = self._scratch_for(piece)
+        size, pull = codec.size(flow), self.pull[piece]
+
+        def decoded(payload: Tensor | None) -> tuple[Tensor, Tensor]:
+            if payload is None:
+                return (silence := flow.new_zeros(()).expand_as(flow)), silence
+            return codec.decode(payload[:size], flow), codec.decode(payload[-size:], flow)
+
+        own_change, own_mean = decoded(flight["own"])
+        flow.zero_()
+        for peer, payload in self._receive(flight).items():
+            change, mean = decoded(payload)
+            # Differences first: both ends then round alike, and the flows cancel exactly.
+            pull.add_(torch.sub(change, own_change, out=difference), alpha=self._lane.weights[peer])
+            flow.add_(torch.sub(mean, own_mean, out=difference), alpha=self._lane.weights[peer])
+        self.copy[piece].add_(own_change)
+        self._x[piece].add_(pull)
+        self._squared_pull += dot(pull, pull)
+        self.correction[piece].add_(flow)
+        if self.count:
+            # Gradients not yet sent were tracked with the old correction. Left so, it would be made twice.
+            self.accumulated[piece].add_(flow, alpha=self.count)
+        self._corrected(piece, flow)
+
+
+def _aligned(size: int) -> int:
+    return size + -size % 8
