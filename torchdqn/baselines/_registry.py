@@ -107,7 +107,7 @@ def create(
 
 
 def default_lr(name: str, smoothness: float, topology: Topology, **settings: Any) -> float:
-    """A stepsize for ``create`` that needs no tuning: a heuristic, usually a few times below the best.
+    """A stepsize for ``create`` that needs no tuning: a heuristic from the graph and the settings.
 
     ``smoothness`` bounds the Lipschitz constant of every node's gradient, and must be the same on all ranks.
     """

@@ -1,37 +1,46 @@
 """Stepsizes that work without tuning. They are heuristics: the guaranteed ones are in ``torchdqn.theory``."""
 
+import math
+
 import numpy as np
 
+from .._method.curvature import MemorylessBFGS
 from .._method.node import AnyMethod
 from .._method.tracking import Tracking
 from .._topology.topology import Topology
 from ._tracked import LaggedTracking, PartlyMixedTracking
-from ._triggered import DETNO, DETSGRAD, ETDOGT
+from ._triggered import DETNO, ETDOGT
 from ._untracked import Corrected, Descent
 
 
 def stepsize(method: AnyMethod, smoothness: float, topology: Topology) -> float:
-    """A share of the stepsize at which ``method`` turns unstable on convex quadratics of that smoothness."""
+    """Near the fastest stepsize on convex quadratics whose curvatures differ between nodes.
+
+    Two things limit a tracking method. The nodes must not move further in one iteration than its mixing can
+    reconcile, which is in proportion to the spectral gap. And where mixing flips the sign of a mode, the
+    step must not flip it beyond -1.
+    """
     rounds, steps = getattr(method, "gossip_rounds", 1), getattr(method, "max_local_steps", 1)
     gap = 1 - topology.sigma**rounds
-    # How far the most oscillating mode is from -1. A step that is not mixed must fit into that room.
-    room = 1 + min(0.0, _lowest_eigenvalue(topology, getattr(method, "link_weight", None)) ** rounds)
+    flip = max(0.0, -(_lowest_eigenvalue(topology, getattr(method, "link_weight", None)) ** rounds))
+    room = 1 - flip
+    flip_limit = room**2 / (2 * flip**2) if flip > 1e-9 else math.inf
     match method:
-        case Tracking(curvature=curvature) if curvature is not None:
-            return 0.9 * gap  # H carries the scale
-        case Tracking() | PartlyMixedTracking(mixes_step=True):
-            share = 0.5
-        case LaggedTracking() | ETDOGT():
-            share = 0.4
-        case PartlyMixedTracking() | DETNO():
-            share = 0.35 * room**2
-        case Corrected(mixes_step=mixes_step) | Descent(mixes_step=mixes_step):
-            return (1.0 if mixes_step else room / 2) / smoothness / steps
-        case DETSGRAD():
-            share = room / 2
+        case Tracking(curvature=MemorylessBFGS()):
+            return min(0.8 * gap * max(gap, 0.4), flip_limit / 2 / steps)  # H carries the scale
+        case Tracking() | ETDOGT():
+            share = min(0.7, min(gap * (1.5 + 2 * gap), flip_limit / 2) / steps)
+        case PartlyMixedTracking(mixes_step=False, max_local_steps=1) | DETNO():
+            share = min(1.5 * gap, room**2 / 3)
+        case PartlyMixedTracking() | LaggedTracking():
+            share = min(0.7, 1.5 * gap / steps)
+        case Corrected(mixes_step=True):
+            share = min(1.0, 1.5 * math.sqrt(gap))
+        case Descent(mixes_step=True):
+            share = 1 / steps
         case _:
-            raise TypeError(f"there is no rule for the stepsize of {type(method).__name__}")
-    return share / smoothness / steps
+            share = room / 2
+    return share / smoothness
 
 
 def _lowest_eigenvalue(topology: Topology, link_weight: float | None) -> float:
