@@ -1,0 +1,158 @@
+"""One run of one method, by the optimizers that users get, with its error and costs after each iteration."""
+
+import math
+import time
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+
+from .._method.node import Point
+from .._method.vectors import norm
+from .._optim.adadqn import AdaDQN
+from .._optim.full_gradient import FullGradientEngine
+from .._optim.optimizer import DecentralizedOptimizer
+from .._topology.topology import Topology
+from .._transport.simulation import simulate
+from ..baselines import METHODS, create, default_lr
+from .workloads import Nodes, Workload, build
+
+OURS, CENTRAL = "adadqn", "l-bfgs"
+_TITLES = {OURS: "AdaDQN default (ours, not the paper's)", CENTRAL: "Centralized L-BFGS"}
+_BLOW_UP = 1e6  # times the first error
+
+
+class Sample(NamedTuple):
+    """The error after an iteration, and all nodes' costs up to there."""
+
+    error: float
+    iterations: int
+    volume: int  # the paper's: a broadcast of node i counts (degree + 1) p
+    gradients: int  # as in the paper, without those at the start
+    bytes_sent: int
+    seconds: float  # of CPU time inside step()
+
+
+@dataclass(frozen=True)
+class Run:
+    """``method`` is a name of ``METHODS``, or OURS or CENTRAL. Without ``lr`` it takes its default."""
+
+    workload: Workload
+    topology: Topology
+    method: str
+    lr: float | None = None
+    settings: tuple[tuple[str, Any], ...] = ()
+    tolerance: float = 1e-10
+    max_iterations: int = 1000
+
+    @property
+    def title(self) -> str:
+        settings = dict(self.settings)
+        if self.method == "fixed-dqn" and "gossip_rounds" in settings:
+            return f"Fixed-DQN ({settings['max_local_steps']},{settings['gossip_rounds']})"
+        return _TITLES.get(self.method) or METHODS[self.method].title
+
+    def __call__(self) -> "Trace":
+        nodes = build(self.workload, self.topology.size)
+        lr = self.lr
+        if lr is None and self.method in METHODS:
+            lr = default_lr(self.method, nodes.smoothness, self.topology, **dict(self.settings))
+        trace = Trace(self, lr, [])
+        with suppress(_Finished):
+            try:
+                (_run_centralized if self.method == CENTRAL else _run_simulated)(trace, nodes)
+            except FloatingPointError:
+                trace.diverged = True
+        return trace
+
+
+@dataclass
+class Trace:
+    run: Run
+    lr: float | None
+    samples: list[Sample]
+    diverged: bool = False
+
+    @property
+    def error(self) -> float:
+        return math.inf if self.diverged else self.samples[-1].error
+
+    @property
+    def converged(self) -> bool:
+        return self.error <= self.run.tolerance
+
+    def cost(self, name: str) -> float:
+        """What it took to reach the tolerance, in a field of ``Sample``. Infinite if it never did."""
+        return float(getattr(self.samples[-1], name)) if self.converged else math.inf
+
+    def record(self, sample: Sample) -> None:
+        """Add a sample, and end the run if that decides it."""
+        if not sample.error <= _BLOW_UP * (self.samples[0].error if self.samples else math.inf):
+            raise FloatingPointError
+        self.samples.append(sample)
+        if self.converged or sample.iterations >= self.run.max_iterations:
+            raise _Finished
+
+
+class _Finished(Exception):
+    """Ends all nodes of a simulation at once."""
+
+
+def _run_simulated(trace: Trace, nodes: Nodes) -> None:
+    run, size = trace.run, trace.run.topology.size
+    # The error is measured here, from outside the network, so that it costs the nodes no time or messages.
+    reports: dict[int, list[tuple[Point, int, int, int, float]]] = defaultdict(list)
+
+    def train(rank: int) -> None:
+        x = torch.zeros(nodes.dimension, dtype=torch.float64, requires_grad=True)
+        optimizer: DecentralizedOptimizer
+        if trace.lr is None:
+            optimizer = AdaDQN([x], run.topology)
+        else:
+            optimizer = create(run.method, [x], run.topology, trace.lr, **dict(run.settings))
+        closure, degree, seconds = nodes.closures[rank](x), len(run.topology.neighbours(rank)), 0.0
+        optimizer.should_stop(False)  # connects the nodes, before the clock starts
+        for iteration in range(1, run.max_iterations + 2):
+            began = time.thread_time()
+            optimizer.step(closure)
+            seconds += time.thread_time() - began
+            stats, engine = optimizer.stats, optimizer._session.engine
+            assert isinstance(engine, FullGradientEngine) and engine.point is not None
+            volume = stats.messages_sent * (degree + 1) * nodes.dimension // degree
+            reports[iteration].append(
+                (engine.point, volume, stats.gradient_evaluations - 1, stats.bytes_sent, seconds)
+            )
+            if len(reports[iteration]) == size:
+                points, *costs = zip(*reports.pop(iteration), strict=True)
+                trace.record(Sample(_error(points), iteration, *map(sum, costs)))
+
+    simulate(train, run.topology)
+
+
+def _error(points: tuple[Point, ...]) -> float:
+    x, gradients = torch.stack([p.x for p in points]), torch.stack([p.gradient for p in points])
+    return norm(gradients.mean(dim=0)) + norm((x - x.mean(dim=0)).view(-1))
+
+
+def _run_centralized(trace: Trace, nodes: Nodes) -> None:
+    """SciPy's L-BFGS-B on the nodes' mean. An iteration here is one evaluation, which is n gradients."""
+    x = torch.zeros(nodes.dimension, dtype=torch.float64)
+    closures, began = [closure(x) for closure in nodes.closures], time.thread_time()
+
+    def pooled(point: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
+        x.copy_(torch.from_numpy(point))
+        loss, gradient = 0.0, torch.zeros_like(x)
+        for closure in closures:
+            loss += float(closure()) / len(closures)
+            assert x.grad is not None
+            gradient += x.grad / len(closures)
+        count = len(trace.samples)
+        trace.record(Sample(norm(gradient), count, 0, count * len(closures), 0, time.thread_time() - began))
+        return loss, gradient.numpy()
+
+    minimize(pooled, np.zeros(nodes.dimension), jac=True, method="L-BFGS-B", options={"ftol": 0, "gtol": 0})
