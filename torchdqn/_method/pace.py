@@ -7,6 +7,7 @@ from .trust import Verdict
 
 _MAX_DEPTH = 4.0
 _MAX_PAUSE = 64
+_SMOOTHING = 0.3
 
 
 class Pace(TypedDict):
@@ -43,14 +44,19 @@ class Evidence(NamedTuple):
     def is_rounding(self) -> bool:
         return not max(abs(self.curvature), abs(self.own_curvature)) > 10 * self.floor
 
-    @property
-    def is_clear(self) -> bool:
+    def is_clear(self, pace: Pace) -> bool:
         """Whether the tracker changed because of the step, and not of disagreement or rounding."""
-        return self.slack <= self.curvature and not self.is_rounding
+        # A fast run has good pairs already, and a rough one would set it back; a slow run needs them all.
+        return self.slack <= (0.05 if is_fast(pace) else 1.0) * self.curvature and not self.is_rounding
 
     def shows_too_short(self, verdict: Verdict) -> bool:
         """Whether a whole step left the slope nearly as steep as it was."""
         return verdict.fraction == 1 and self.tracker > 0 and self.curvature <= verdict.descent / 4
+
+
+def is_fast(pace: Pace) -> bool:
+    """Whether steps shrink about as fast as gossip removes disagreement, so that more work would be wasted."""
+    return pace["contraction"] < 0.3
 
 
 def first_pace(radius: float, loss: float, gradient: float) -> Pace:
@@ -73,10 +79,10 @@ def next_pace(old: Pace, verdict: Verdict, evidence: Evidence, eps: float) -> Pa
     pace = old.copy()
     curvature, slack = evidence.curvature, evidence.slack
     pace["radius"], pace["slack"], pace["curvature"] = verdict.radius, slack, curvature
-    pace["depth"] = min(max(old["depth"] + _deepening(evidence), 1.0), _MAX_DEPTH)
-    if 0 < curvature < math.inf and old["curvature"] > 0:
-        ratio = max(math.sqrt(curvature / old["curvature"]), 0.01)
-        pace["contraction"] = min(math.sqrt(old["contraction"] * ratio), 1.0)
+    pace["depth"] = min(max(old["depth"] + _deepening(evidence, old), 1.0), _MAX_DEPTH)
+    if math.isfinite(curvature) and abs(old["curvature"]) > 0:
+        ratio = min(max(math.sqrt(abs(curvature / old["curvature"])), 0.03), 3.0)
+        pace["contraction"] = min(old["contraction"] ** (1 - _SMOOTHING) * ratio**_SMOOTHING, 1.0)
 
     # Local steps that led to a shortened step are left out for a while, and for longer each time.
     pace["pause"] = max(old["pause"] - 1, 0)
@@ -97,9 +103,9 @@ def next_pace(old: Pace, verdict: Verdict, evidence: Evidence, eps: float) -> Pa
     return pace
 
 
-def _deepening(evidence: Evidence) -> float:
+def _deepening(evidence: Evidence, pace: Pace) -> float:
     if evidence.is_rounding or evidence.slack < 1e-4 * abs(evidence.curvature):
         return -0.5
     if evidence.slack > 0.1 * abs(evidence.curvature):
-        return 0.5
+        return 0.0 if is_fast(pace) else 0.5
     return -0.1 if evidence.slack < 0.02 * abs(evidence.curvature) else 0.0

@@ -13,15 +13,13 @@ from torch import Tensor
 from . import lbfgs
 from .consensus import Mixer, Shared
 from .node import Node, Point
-from .pace import Evidence, Pace, first_pace, next_pace
+from .pace import Evidence, Pace, first_pace, is_fast, next_pace
 from .trust import Proposal, network_mean, search
 from .trusted_steps import Budget, mismatch, trusted_steps
 from .vectors import dot, norm
 
-_HISTORY = 20
 _LOCAL_STEPS = 5
-# While steps shrink faster than this, the gossip limits progress and local steps would be wasted.
-_FAST = 0.3
+_PROBE = 0.04  # the share of the loss that the first step aims to take off
 
 
 class State(TypedDict):
@@ -54,7 +52,7 @@ class SelfTuning:
         elif state["pace"]["repair"]:
             point, state = _repair(mixer, point, state)
         tracker, memory, pace = state["tracker"], state["memory"], state["pace"]
-        history, budget = self.history or _HISTORY, self._budget(node, point, state)
+        history, budget = self.history or _history(point.x), self._budget(node, point, state)
 
         mixer.choose(pace["depth"], pace["contraction"])
         move = trusted_steps(node, point, tracker, memory, budget, history)
@@ -68,7 +66,7 @@ class SelfTuning:
         evidence = Evidence(*network_mean(node, *own, norm(new_tracker), norm(new.gradient), abs(new.loss)))
         pace = next_pace(pace, verdict, evidence, torch.finfo(step.dtype).eps)
         error = math.inf
-        if evidence.is_clear and (learned := lbfgs.updated(memory, step, change, history)):
+        if evidence.is_clear(state["pace"]) and (learned := lbfgs.updated(memory, step, change, history)):
             memory = learned
             error = error if self.max_local_steps == 1 else mismatch(memory, step, own_change, change)
         elif node.lr and not pace["finished"] and evidence.shows_too_short(verdict):
@@ -86,7 +84,7 @@ class SelfTuning:
     def _budget(self, node: Node, point: Point, state: State) -> Budget:
         pace = state["pace"]
         steps, reason = self.max_local_steps or _LOCAL_STEPS, "budget"
-        if steps > 1 and (pace["contraction"] < _FAST or not node._lane.weights):
+        if steps > 1 and (is_fast(pace) or not node._lane.weights):
             steps, reason = 1, "consensus"
         elif steps > 1 and pace["pause"]:
             steps, reason = 1, "paused"
@@ -99,8 +97,8 @@ def _begin(node: Node, mixer: Mixer, point: Point) -> tuple[Point, State]:
         point = mixer.agree_on_x(mixer.agree_on_x(point))
     tracker, slope = mixer.agree_on_tracker(point.gradient, point.gradient)
     loss, extent, gradient = network_mean(node, abs(point.loss), norm(point.x), norm(point.gradient))
-    # A probe that would take a tenth off the loss, whatever the units. Its pair then sets the scale.
-    scale = 0.1 * (loss / slope if loss else extent or 1) / slope if slope else 1.0
+    # The first step is a probe, the same in any units. Its pair then sets the scale.
+    scale = _PROBE * (loss / slope if loss else extent or 1) / slope if slope else 1.0
     limits = torch.finfo(point.x.dtype)
     memory = lbfgs.empty(point.x, min(max(scale, limits.tiny), limits.max) if scale >= 0 else 1.0)
     pace = first_pace(extent or math.inf, loss, gradient)
@@ -116,6 +114,11 @@ def _repair(mixer: Mixer, point: Point, state: State) -> tuple[Point, State]:
     state = state.copy()
     state["tracker"], _ = mixer.agree_on_tracker(tracker, moved.gradient)
     return moved, state
+
+
+def _history(x: Tensor) -> int:
+    """40 pairs while they take little memory, and never fewer than 10."""
+    return min(max(2**22 // len(x), 10), 40)
 
 
 def _floor(point: Point, diagonal: Tensor) -> float:
