@@ -68,7 +68,7 @@ def assert_resumes(folder, step, **options):
     assert run(folder, 9, **options) == [(step, end) for _, end in straight]
 
 
-@pytest.mark.parametrize("stochastic", [False])
+@pytest.mark.parametrize("stochastic", [False, True])
 def test_a_resumed_run_is_bit_identical(tmp_path, stochastic):
     run(tmp_path, 5, stochastic=stochastic)
     assert_resumes(tmp_path, 4, stochastic=stochastic)

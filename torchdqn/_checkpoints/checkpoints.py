@@ -14,6 +14,7 @@ from torch import nn
 from .._method.checks import require_count
 from .._optim.checkpoint import checked
 from .._optim.optimizer import DecentralizedOptimizer
+from .._transport.errors import DisagreementError
 from .files import Shelf
 from .generators import generator_states, restore_generators
 from .together import together
@@ -215,7 +216,7 @@ class Checkpoints:
             newest[self._optimizer.rank] = max(labels, default=0)
             newest = self._optimizer.all_reduce(newest, "sum")
             behind, ahead = int(newest.argmin()), int(newest.argmax())
-            raise ValueError(
+            raise DisagreementError(
                 f"no checkpoint in {self._shelf.directory} is whole and from one run on all ranks (rank "
                 f"{behind} can read up to step {newest[behind]:.0f}, rank {ahead} up to "
                 f"{newest[ahead]:.0f}): restore the missing files, or choose another folder to start afresh"

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import torch
 
 from .._optim.optimizer import DecentralizedOptimizer
+from .._transport.errors import DisagreementError
 
 _MESSAGE_BYTES = 2000
 
@@ -28,4 +29,7 @@ def together(optimizer: DecentralizedOptimizer) -> Iterator[None]:
         mine[: 1 + len(text)] = torch.tensor([isinstance(error, OSError), *text])
     is_os_error, *codes = optimizer.all_reduce(mine, "sum").int().tolist()
     message = bytes(codes).rstrip(b"\0").decode(errors="replace")
-    raise error or (OSError if is_os_error else ValueError)(f"on rank {culprit:.0f}: {message}")
+    if is_os_error:
+        raise error or OSError(f"on rank {culprit:.0f}: {message}")
+    # Of this type, so that a rank which leaves at once gives the slower ones the same error.
+    raise DisagreementError(message) from None

@@ -31,7 +31,8 @@ def draw(topology: Topology) -> NDArray[np.uint8]:
     segments = [points[list(edge)] for edge in topology.edges]
     axes.add_collection(LineCollection(segments, colors="0.55", linewidths=min(1.2, 40 / size), zorder=1))
     diameter = min(24, 1000 / size)
-    axes.scatter(*points.T, s=diameter**2, color="#cfe3f7", edgecolors="#1f5f9f", linewidths=0.8, zorder=2)
+    across, up = points.T
+    axes.scatter(across, up, s=diameter**2, color="#cfe3f7", edgecolors="#1f5f9f", linewidths=0.8, zorder=2)
     for rank, (x, y) in enumerate(points if size <= _LARGE else ()):
         axes.text(x, y, str(rank), ha="center", va="center_baseline", fontsize=diameter / 2)
 

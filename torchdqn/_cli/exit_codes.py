@@ -1,0 +1,7 @@
+"""What the process tells the shell."""
+
+CONVERGED = 0
+NOT_CONVERGED = 1
+BAD_INPUT = 2
+NETWORK_FAILURE = 3
+INTERRUPTED = 130

@@ -1,0 +1,90 @@
+"""The ``torchdqn`` command: it picks the subcommand, and turns errors into one line and an exit code."""
+
+import argparse
+import contextlib
+import os
+import sys
+import time
+from collections.abc import Sequence
+from importlib.metadata import PackageNotFoundError, version
+from typing import NoReturn
+
+from .._transport.errors import NetworkError
+from . import exit_codes, solve, solve_arguments
+
+# How long a worker leaves it to its launcher's first worker to report an error.
+_PATIENCE_SECONDS = 10
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see {self.prog} --help")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line ``argv``, and return the exit code."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    is_first_worker = os.environ.get("LOCAL_RANK", "0") == "0"
+    try:
+        arguments = build_parser(words).parse_args(words)
+        code: int = arguments.run(arguments)
+    except KeyboardInterrupt:
+        if is_first_worker:
+            _complain("interrupted")
+        return exit_codes.INTERRUPTED
+    except NetworkError as error:
+        _complain(f"network failure: {error}")
+        return exit_codes.NETWORK_FAILURE
+    except FloatingPointError as error:
+        _complain(f"diverged: {error}")
+        return exit_codes.NOT_CONVERGED
+    except (ValueError, OSError, MemoryError) as error:
+        if not is_first_worker:
+            # torchrun ends all workers when one fails, so leaving now could silence the first. That one
+            # nearly always has the same error; if it has not, the wait runs out and this one speaks.
+            with contextlib.suppress(KeyboardInterrupt):
+                time.sleep(_PATIENCE_SECONDS)
+        _complain(f"error: {_describe(error)}")
+        return exit_codes.BAD_INPUT
+    return code
+
+
+def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
+    # No abbreviations: each would be a name to keep, and torchrun takes many of them for its own.
+    parser = _Parser(prog="torchdqn", description="Decentralized training with AdaDQN.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"torchdqn {_version()}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    purpose = "train a logistic model on a network: simulated, or of real processes under torchrun"
+    command = commands.add_parser("solve", help=purpose, description=purpose, allow_abbrev=False)
+    solve_arguments.add_arguments(command)
+    command.set_defaults(run=solve.run)
+
+    purpose = "reproduce the paper's table, studies and figures"
+    command = commands.add_parser("reproduce", help=purpose, description=purpose, allow_abbrev=False)
+    if "reproduce" in words[:1]:
+        from . import reproduce  # only now, so that solve does not wait for the studies' imports
+
+        reproduce.add_arguments(command)
+        command.set_defaults(run=reproduce.run)
+    return parser
+
+
+def _version() -> str:
+    try:
+        return version("torchdqn")
+    except PackageNotFoundError:
+        return "(not installed)"
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory: use fewer simulated nodes, or a file per rank on several machines"
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}"
+    return str(error)
+
+
+def _complain(message: str) -> None:
+    # One write, so that the lines of several ranks do not run into each other.
+    sys.stderr.write(f"torchdqn: {' '.join(message.splitlines())}\n")

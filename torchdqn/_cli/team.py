@@ -1,0 +1,61 @@
+"""Talk among the ranks while they have no working optimizer."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._topology.topology import Topology
+from .._transport.errors import DisagreementError
+from .._transport.network import Network, decode_json, encode_json
+from .._transport.world import World
+from ..problems._table import MAX_FEATURES
+
+_LARGEST_PAYLOAD = 4 * 8 * (MAX_FEATURES + 1)  # the sums behind --standardise
+
+
+class Team:
+    def __init__(self, network: Network, size: int) -> None:
+        self.rank = network.rank
+        self.size = size
+        self.compare = network.compare
+        self._lane = network.control
+
+    def add_up(self, values: Tensor) -> Tensor:
+        return self._lane.reduce(values)
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's JSON value, in rank order."""
+        payload = encode_json(value)
+        lengths = torch.zeros(self.size, dtype=torch.int64)
+        lengths[self.rank] = len(payload)
+        lengths = self.add_up(lengths)
+        if lengths.min() < 0 or lengths.max() > _LARGEST_PAYLOAD // self.size:
+            raise ValueError("the description of a rank's file is too long to send: shorten its header")
+        joined = torch.zeros(int(lengths.sum()), dtype=torch.uint8)
+        joined.split(lengths.tolist())[self.rank].copy_(payload)
+        return [decode_json(part) for part in self.add_up(joined).split(lengths.tolist())]
+
+    def largest(self, value: float) -> float:
+        return float(self._lane.reduce(torch.tensor(value, dtype=torch.float64), torch.maximum))
+
+
+@contextlib.contextmanager
+def assemble(topology: Topology, timeout: float, options: Mapping[str, Any]) -> Iterator[Team]:
+    """Link the ranks, which must have equal ``options``. Bad input on one ends the block on all, at once."""
+    network = Network.connect(
+        World.find(), topology, options, timeout=timeout, largest_payload=_LARGEST_PAYLOAD
+    )
+    try:
+        team = Team(network, topology.size)
+        yield team
+        team.largest(0)  # nobody goes on before all have come through
+    except (ValueError, OSError) as error:
+        network.abort(DisagreementError(str(error)))  # the kind of notice that arrives word for word
+        raise
+    except BaseException as error:
+        network.abort(error)
+        raise
+    network.close()
