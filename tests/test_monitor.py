@@ -111,3 +111,22 @@ def test_bad_arguments(tmp_path):
         Monitor(torch.optim.SGD([BOWLS.parameter()]), tmp_path)
     with pytest.raises(ValueError, match="error_every"):
         Monitor(AdaDQN([BOWLS.parameter()]), tmp_path, error_every=0)
+
+
+def test_minibatches_count_calls_and_exchanges_apart(tmp_path):
+    def train(rank):
+        x = BOWLS.parameter()
+        optimizer = AdaDQN([x], lr=0.05, max_local_steps=2)
+        monitor = Monitor(optimizer, tmp_path)
+        for _ in range(4):
+            loss = BOWLS.closure(rank, x)()
+            optimizer.step()
+            monitor.log(loss=loss)
+        return loss.item()
+
+    last = simulate(train, Topology.path(3))[1]
+    events = read(tmp_path / "rank1")
+    assert series(events, "iterations") == {1: 0, 2: 1, 3: 1, 4: 2}
+    assert [event.step for event in events.Scalars("loss")] == [1, 2, 3, 4]
+    assert series(events, "loss")[4] == pytest.approx(last)
+    assert series(events, "disagreement")[4] > 0

@@ -63,7 +63,8 @@ def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
     purpose = "reproduce the paper's table, studies and figures"
     command = commands.add_parser("reproduce", help=purpose, description=purpose, allow_abbrev=False)
     if "reproduce" in words[:1]:
-        from . import reproduce  # only now, so that solve does not wait for the studies' imports
+        # Only now, so that solve does not wait for the studies' imports.
+        from . import reproduce
 
         reproduce.add_arguments(command)
         command.set_defaults(run=reproduce.run)
