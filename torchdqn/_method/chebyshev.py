@@ -51,7 +51,8 @@ class Chebyshev:
         if not self._lane.weights and len(self._lane.mesh.members) == 1:
             return 0
         mixing = math.acosh(1 / shrink) / math.acosh(1 / max(self._radius, 1e-12))
-        coding = math.log(shrink) / math.log(self._error) if self._error else 1
+        # A round's coding error is itself disagreement, so it takes two rounds to gain that factor.
+        coding = 2 * math.log(shrink) / math.log(self._error) if self._error else 1
         return math.ceil(max(mixing, coding))
 
     def mix(

@@ -8,6 +8,7 @@ from .trust import Verdict
 _MAX_DEPTH = 4.0
 _MAX_PAUSE = 64
 _SMOOTHING = 0.3
+_FAST = 0.4
 
 
 class Pace(TypedDict):
@@ -55,8 +56,8 @@ class Evidence(NamedTuple):
 
 
 def is_fast(pace: Pace) -> bool:
-    """Whether steps shrink about as fast as gossip removes disagreement, so that more work would be wasted."""
-    return pace["contraction"] < 0.3
+    """Whether steps shrink about as fast as gossip removes disagreement: more work would be wasted."""
+    return pace["contraction"] < _FAST
 
 
 def first_pace(radius: float, loss: float, gradient: float) -> Pace:
@@ -79,10 +80,10 @@ def next_pace(old: Pace, verdict: Verdict, evidence: Evidence, eps: float) -> Pa
     pace = old.copy()
     curvature, slack = evidence.curvature, evidence.slack
     pace["radius"], pace["slack"], pace["curvature"] = verdict.radius, slack, curvature
-    pace["depth"] = min(max(old["depth"] + _deepening(evidence, old), 1.0), _MAX_DEPTH)
     if math.isfinite(curvature) and abs(old["curvature"]) > 0:
         ratio = min(max(math.sqrt(abs(curvature / old["curvature"])), 0.03), 3.0)
         pace["contraction"] = min(old["contraction"] ** (1 - _SMOOTHING) * ratio**_SMOOTHING, 1.0)
+    pace["depth"] = min(max(old["depth"] + _deepening(evidence, pace), 1.0), _MAX_DEPTH)
 
     # Local steps that led to a shortened step are left out for a while, and for longer each time.
     pace["pause"] = max(old["pause"] - 1, 0)

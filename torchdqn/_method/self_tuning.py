@@ -66,7 +66,7 @@ class SelfTuning:
         evidence = Evidence(*network_mean(node, *own, norm(new_tracker), norm(new.gradient), abs(new.loss)))
         pace = next_pace(pace, verdict, evidence, torch.finfo(step.dtype).eps)
         error = math.inf
-        if evidence.is_clear(state["pace"]) and (learned := lbfgs.updated(memory, step, change, history)):
+        if evidence.is_clear(pace) and (learned := lbfgs.updated(memory, step, change, history)):
             memory = learned
             error = error if self.max_local_steps == 1 else mismatch(memory, step, own_change, change)
         elif node.lr and not pace["finished"] and evidence.shows_too_short(verdict):
