@@ -171,7 +171,7 @@ def test_divergence_gives_json_and_no_model(solve, folder, options):
         ("broken.csv", "broken.csv, line 3"),
         ("data.csv --test broken.csv", "broken.csv, line 3"),
         ("data.csv --tol nan", "--tol: give a finite number"),
-        ("data.csv --nodes 62", "61 rows cannot be split among 62 nodes"),
+        ("data.csv --nodes 62", "61 rows, too few for 62 nodes"),
         ("data.csv --nodes 1000000000000 --topology grid", "a topology has a whole number of nodes"),
         ("data.csv --topology rnig", "no topology or file 'rnig'"),
         ("data.csv --topology grid:2x2 --nodes 5", "has 4 nodes but --nodes is 5"),

@@ -21,7 +21,7 @@ from torchdqn.problems import Logistic
 
 # One class in site0, and no last feature in site1.
 SITES = ["1 1:1 3:2\n1 2:0.5\n", "0 1:-1\n1 2:2\n0 1:0.3 2:-1\n", "0 3:-1\n1 1:2 3:0.1\n", "0 2:1 3:1\n"]
-COMMAND = "site{rank} --regularization 0.01 --topology ring --json"
+COMMAND = "site{rank} --regularization 0.3 --topology ring --json"
 REPEATABLE = ("iterations", "error", "objective", "gradient_evaluations", "messages_skipped", "bytes_sent")
 
 

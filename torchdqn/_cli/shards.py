@@ -77,6 +77,10 @@ class Shards:
         table = self._read(arguments.data)
         schema = agree([table.summary])
         dataset = conform(table, schema)
+        if len(dataset) < nodes:
+            raise ValueError(
+                f"{arguments.data} has {len(dataset)} rows, too few for {nodes} nodes: lower --nodes"
+            )
         is_papers = arguments.data in SOURCES and not Path(arguments.data).is_file()
         keep = arguments.remainder == "keep" if arguments.remainder else not is_papers
         how = arguments.partition or "contiguous"
