@@ -1,0 +1,132 @@
+"""``torchdqn reproduce`` in its quick version, its measurements, and the researchers' examples."""
+
+import csv
+import math
+import multiprocessing
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+import torch
+from matplotlib.image import imread
+from processes import ROOT
+
+from torchdqn import Topology, simulate
+from torchdqn._cli.main import main
+from torchdqn._studies import published
+from torchdqn._studies.runs import CENTRAL, Run
+from torchdqn._studies.searches import GRID, StabilitySearch, Tuning, best
+from torchdqn._studies.study import Claim
+from torchdqn._studies.workloads import LogisticWorkload, QuadraticWorkload, TwoNodeWorkload
+from torchdqn.baselines import create
+from torchdqn.problems import Quadratic
+
+PAIR = Topology.complete(2)
+
+
+def rows(path):
+    with path.open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_quick_version_writes_every_part(tmp_path, capsys):
+    before = multiprocessing.active_children()
+    assert main(["reproduce", "--quick", "--workers", "2", "--out", str(tmp_path)]) == 0
+    assert multiprocessing.active_children() == before
+    assert "stability: 100%" in capsys.readouterr().err
+    report = (tmp_path / "report.md").read_text()
+    figures = re.findall(r"\]\((.+\.png)\)", report)
+    assert len(figures) == 6 and set(figures) == {path.name for path in tmp_path.glob("*.png")}
+    assert all(imread(tmp_path / name)[..., :3].std() > 0.05 for name in figures)
+    assert "tuned on one grid" in report and "ours, not the paper's" in report
+    assert not re.search(r"^\| (DETNO|ET-DOGT|DETSGRAD)(?! \(reconstruction\))", report, re.MULTILINE)
+    for part in ("ablation", "logistic", "quadratic", "stability", "graphs", "defaults"):
+        assert rows(tmp_path / f"{part}.csv")[0]["version"] == "1"
+    for row in rows(tmp_path / "ablation.csv"):
+        assert row["converged"] == "True"
+        assert f"{row['iterations']} / {int(row['volume']):,} / {row['gradients']}" in report
+    assert {float(row["lr"]) for row in rows(tmp_path / "quadratic-grid.csv")} <= set(GRID)
+
+
+def test_a_part_runs_alone_on_a_given_graph(tmp_path):
+    (graph := tmp_path / "pair.edgelist").write_text("0 1\n")
+    out = tmp_path / "new" / "folder"
+    assert main(["reproduce", "graphs", "--quick", "--topology", str(graph), "--out", str(out)]) == 0
+    assert {path.stem for path in out.iterdir()} == {"graphs", "graphs-curves", "report"}
+    assert "pair.edgelist, with 2 nodes" in (out / "report.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["table"], "there is no part 'table': choose from ablation"),
+        (["--workers", "0"], "--workers must be at least 1"),
+        (["--datasets", "absent"], "there is no such file or data set"),
+        (["--topology", "absent"], "absent"),
+        (["--out", "file"], "file"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(tmp_path, monkeypatch, capsys, words, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "file").write_text("kept")
+    assert main(["reproduce", "--quick", *words]) == 2
+    assert message in capsys.readouterr().err
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["kept"]
+
+
+def test_a_run_records_what_a_user_would_measure():
+    topology = Topology.path(4)
+
+    def train(rank):
+        problem, x = Quadratic(rank, dimension=5), torch.zeros(5, dtype=torch.float64, requires_grad=True)
+        optimizer, errors = create("paper", [x], topology, 0.1), []
+        for _ in range(6):
+            optimizer.step(problem.closure(x))
+            errors.append(optimizer.optimality_error())
+        return errors, optimizer.stats
+
+    errors, stats = zip(*simulate(train, topology), strict=True)
+    trace = Run(QuadraticWorkload(5, 10), topology, "paper", 0.1, max_iterations=6)()
+    np.testing.assert_allclose([sample.error for sample in trace.samples], errors[0])
+    last = trace.samples[-1]
+    assert last.gradients == sum(node.gradient_evaluations for node in stats) - 4
+    assert last.bytes_sent == sum(node.bytes_sent for node in stats)
+    assert last.volume == 5 * np.dot([node.messages_sent for node in stats], [2, 1.5, 1.5, 2])
+    assert trace.cost("volume") == math.inf and not trace.diverged
+
+
+def test_the_stability_search_finds_the_limit_that_the_proof_gives():
+    run = Run(TwoNodeWorkload(), PAIR, "lu-gt", None, (("max_local_steps", 10),), 1e-4, 15)
+    assert 0.65 < StabilitySearch(run, 8)() < 0.7  # the error factor is -1 at lr = 0.7
+
+
+def test_tuning_passes_divergent_stepsizes_and_finds_the_best_of_the_grid():
+    def run(lr):
+        return Run(QuadraticWorkload(4, 10, True), PAIR, "exact-diffusion", lr, (), 1e-4, 60)
+
+    traces = Tuning(run(None))()
+    assert traces[0].diverged and len(traces) < 12
+    assert best(traces).lr == min(GRID[:12], key=lambda lr: run(lr)().cost("iterations"))
+
+
+def test_a_verdict_names_the_cases_that_differ():
+    assert Claim("", {"a": True, "b": False}).verdict == "held on a. Not on b"
+    assert Claim("", {"a": False}).verdict == "did not hold"
+
+
+def test_the_ablation_on_mushrooms_matches_an_independent_transcription(data_dir):
+    topology = Topology.from_file(data_dir / "benchmark.edgelist")
+    data = LogisticWorkload("mushrooms", str(data_dir))
+    expected = [(12, 806400, 600), (12, 806400, 416), (15, 663600, 750), (15, 697536, 395)]
+    for entry, figures in zip(published.ablation("mushrooms")[1:], expected, strict=True):
+        assert Run(data, topology, *entry)().samples[-1][1:4] == pytest.approx(figures, rel=0.25)
+    assert 7 <= Run(data, topology, CENTRAL)().cost("iterations") <= 11
+
+
+@pytest.mark.parametrize(("name", "tolerance"), [("logistic", 1e-10), ("new_method", 1e-2)])
+def test_the_examples_converge(monkeypatch, capsys, name, tolerance):
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert float(re.findall(r"error (\S+)", capsys.readouterr().out)[-1]) <= tolerance
