@@ -1,13 +1,14 @@
-"""The default minibatch step: a running mean of the tracked gradient, scaled tensor by tensor.
+"""The default minibatch step: a running mean of the tracked gradient, scaled row by row.
 
-For a tensor w with tracked gradient v, running means m of v and s of mean(v^2), and f inputs per unit:
+A row w is the f weights of one unit, or a whole vector such as a bias (then f = 1). With v its tracked
+gradient, and running means m of v and s of mean(v^2):
 
-    w -= lr * min(1/4, 40/f) * max(1, rms(w)) * m / max(sqrt(s), rms(m))
+    w -= lr * min(1/5, 40/f) * max(1, rms of the weights) * m / max(sqrt(s), rms(m))
 
-The rule is a heuristic. Dividing by sqrt(s) makes it independent of the loss's scale, as in Adam. But one
-number per tensor does not reweight the coordinates differently on each node, which on skewed data costs
-Adam two points of accuracy. The 1/f keeps a unit's output from changing faster in a wide layer than in a
-narrow one, rms(w) lets weights that must become large get there, and rms(m) bounds the step after a spike.
+The rule is a heuristic. Dividing by sqrt(s) makes it independent of the loss's scale, as in Adam, but needs
+no second vector and suffers less from skewed data. The 1/f keeps a unit's output from changing faster in a
+wide layer than in a narrow one, the weights' rms lets weights that must become large get there, and rms(m)
+bounds the step after a spike.
 """
 
 import math
@@ -19,45 +20,44 @@ from torch import Tensor
 
 from .vectors import dot
 
-MOMENTUM = 0.9
+_MOMENTUM = 0.9
 _SCALE_MEMORY = 0.999
+_SCALE_FLOOR = 0.01  # of the mean s nearby, so that a nearly dead unit is not blown up to full speed
 
 
 class NormalisedStep:
-    def __init__(self, x: Tensor, spans: Sequence[slice], shapes: Sequence[Sequence[int]]) -> None:
+    def __init__(self, x: Tensor) -> None:
         self._x = x
-        self._spans = spans
-        self._rates = [min(0.25, 40 / math.prod(shape[1:])) for shape in shapes]
         self._mean = torch.zeros_like(x)
-        self._squares = [0.0] * len(spans)  # of v, summed over the tensor
-        self._counts = [0] * len(spans)
-        self._sums = [0.0, 0.0, 0.0]  # the squares of v, m and w in the tensor being absorbed
+        # By the start of each piece:
+        self._scales: dict[int, Tensor] = {}
+        self._counts: dict[int, int] = {}
 
-    def absorb(self, piece: slice, tracked: Tensor) -> None:
-        """Take in one piece of the current tensor's tracked gradient."""
-        mean = self._mean[piece].lerp_(tracked, 1 - MOMENTUM)
-        for index, vector in enumerate((tracked, mean, self._x[piece])):
-            self._sums[index] += dot(vector, vector)
-
-    def move(self, index: int, lr: float) -> None:
-        """Step the tensor whose pieces have just been absorbed."""
-        span, (tracked, mean, weights) = self._spans[index], self._sums
-        self._sums = [0.0, 0.0, 0.0]
-        self._counts[index] += 1
-        weight = (1 - _SCALE_MEMORY) / (1 - _SCALE_MEMORY ** self._counts[index])
-        self._squares[index] += weight * (tracked - self._squares[index])
-        scale = max(self._squares[index], mean)
-        if scale > 0 and lr > 0:
-            length = lr * self._rates[index] * math.sqrt(max(span.stop - span.start, weights))
-            self._x[span].sub_(self._mean[span], alpha=length / math.sqrt(scale))
-
-    def correct(self, piece: slice, change: Tensor, steps: int) -> None:
-        """Make the running mean what it would be had the last ``steps`` known this change of the correction."""
-        self._mean[piece].add_(change, alpha=1 - MOMENTUM**steps)
+    def move(self, piece: slice, tracked: Tensor, shape: Sequence[int], lr: float) -> None:
+        """Step one piece, of whole rows or of part of one row, of a parameter of this ``shape``."""
+        inputs = math.prod(shape[1:])
+        width = min(inputs, len(tracked)) if inputs > 1 else len(tracked)
+        mean = self._mean[piece].lerp_(tracked, 1 - _MOMENTUM).view(-1, width)
+        squares = _row_norms(tracked.view(-1, width)).square_()
+        count = self._counts[piece.start] = self._counts.get(piece.start, 0) + 1
+        scales = self._scales.setdefault(piece.start, squares)
+        scales.lerp_(squares, (1 - _SCALE_MEMORY) / (1 - _SCALE_MEMORY**count))
+        divisors = scales.add(scales.mean(), alpha=_SCALE_FLOOR).sqrt_()
+        divisors.clamp_(min=_row_norms(mean)).clamp_(min=math.sqrt(torch.finfo(mean.dtype).tiny))
+        weights = self._x[piece]
+        rms = math.sqrt(max(1.0, dot(weights, weights) / len(weights)))
+        length = lr * min(0.2, 40 / inputs) * rms * math.sqrt(width)
+        weights.view(-1, width).addcmul_(mean, divisors.reciprocal_(), value=-length)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"mean": self._mean, "squares": self._squares, "counts": self._counts}
+        return {"mean": self._mean, "scales": self._scales, "counts": self._counts}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._mean.copy_(state["mean"])
-        self._squares, self._counts = list(state["squares"]), list(state["counts"])
+        self._scales = {start: scales.to(self._x, copy=True) for start, scales in state["scales"].items()}
+        self._counts = dict(state["counts"])
+
+
+def _row_norms(matrix: Tensor) -> Tensor:
+    norms: Tensor = torch.linalg.vector_norm(matrix, dim=1, keepdim=True)
+    return norms

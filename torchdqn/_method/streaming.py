@@ -11,7 +11,6 @@ whatever the codec and the trigger do: the mean of x is kept, and the correction
 
 import math
 from collections import deque
-from collections.abc import Callable
 from typing import Any, TypedDict
 
 import torch
@@ -36,66 +35,73 @@ class _Flight(TypedDict):
 
 
 class StreamingGossip:
-    """``corrected(piece, change)`` is told of each change to the correction."""
+    """With ``overlap`` an exchange leaves its last round open, for ``finish`` to apply at the next one."""
 
-    def __init__(
-        self, lane: Lane, x: Tensor, codec: Codec, corrected: Callable[[slice, Tensor], None]
-    ) -> None:
+    def __init__(self, lane: Lane, x: Tensor, codec: Codec, overlap: bool) -> None:
         self.copy = x.clone()  # all nodes start from one x, so the pull starts at zero
         self.pull = torch.zeros_like(x)
         self.correction = torch.zeros_like(x)
         self.accumulated = torch.zeros_like(x)  # the sum of ``count`` tracked gradients
         self.count = 0
-        self.disagreement = 0.0
         self._lane = lane
         self._x = x
         self._codec = codec
-        self._corrected = corrected
+        self._overlap = overlap
+        self._gain = 0.5 if overlap else 1.0  # a correction that comes a period late overshoots at full size
         self._pieces = pieces(slice(0, len(x)))
         self._scratch = x.new_empty((2, self._pieces[0].stop))
         self._flights: deque[_Flight] = deque()
         self._has_copies = True
         self._squared_pull = 0.0
 
-    def moved_further(self, threshold: float) -> bool:
-        """Whether the weights are more than ``threshold`` from the copy that the neighbours know."""
+    @property
+    def disagreement(self) -> float:
+        return math.sqrt(self._squared_pull)
+
+    def has_moved(self, threshold: float) -> bool:
+        """Whether the weights are at least ``threshold`` from the copy that the neighbours know."""
         total = 0.0
         for piece in self._pieces:
             change = torch.sub(self._x[piece], self.copy[piece], out=self._scratch_for(piece)[0])
             total += dot(change, change)
-            if total > threshold * threshold:
+            if total >= threshold * threshold:
                 return True
         return False
 
-    def exchange(self, speak: bool, rounds: int, leave_open: bool) -> None:
-        """Gossip, sending data only if ``speak``. With ``leave_open`` the last round waits for ``finish``."""
-        speak = speak or not self._has_copies
+    def exchange(self, speak: bool, rounds: int) -> None:
+        """Gossip for some rounds, sending data only if ``speak``."""
+        if not self._lane.weights:
+            self.accumulated.zero_()
+            self.count = 0
+            return
         for index in range(rounds):
-            last = index == rounds - 1
-            self._lane.count(sent=2 * speak, skipped=2 * (not speak))
-            codec = self._codec if self._has_copies else EXACT
-            window = max(2, _WINDOW_BYTES // (2 * codec.size(self._x[self._pieces[0]])))
-            share, self.count = 1 / max(self.count, 1), int(not last) if speak else self.count
-            for piece in self._pieces:
-                payload = self._encode(piece, codec, share, last) if speak else None
-                self._lane.post(payload)
-                self._flights.append(
-                    _Flight(
-                        start=piece.start, stop=piece.stop, exact=codec is EXACT, own=payload, received=None
-                    )
-                )
-                if len(self._flights) >= window and not (last and leave_open):
-                    self._apply(self._flights.popleft())
-            self._has_copies = True
-            if not (last and leave_open):
-                self.finish()
+            self._round(speak or not self._has_copies, last=index == rounds - 1)
+
+    def _round(self, speak: bool, last: bool) -> None:
+        self._lane.count(sent=2 * speak, skipped=2 * (not speak))
+        exact = self._codec is EXACT or not self._has_copies
+        codec = EXACT if exact else self._codec
+        window = max(2, _WINDOW_BYTES // (2 * codec.size(self._scratch[0])))
+        stays_open = last and self._overlap
+        share = 1 / max(self.count, 1)
+        if speak:
+            self.count = 0 if last else 1  # between rounds the sum is one mean
+        for piece in self._pieces:
+            own = self._encode(piece, codec, share, last) if speak else None
+            self._lane.post(own)
+            self._flights.append(
+                _Flight(start=piece.start, stop=piece.stop, exact=exact, own=own, received=None)
+            )
+            if len(self._flights) >= window and not stays_open:
+                self._apply(self._flights.popleft())
+        self._has_copies = True
+        if not stays_open:
+            self.finish()
 
     def finish(self) -> None:
         """Apply the open round, if there is one."""
-        if self._flights:
-            while self._flights:
-                self._apply(self._flights.popleft())
-            self.disagreement, self._squared_pull = math.sqrt(self._squared_pull), 0.0
+        while self._flights:
+            self._apply(self._flights.popleft())
 
     def settle(self) -> None:
         """Receive the open round, but do not apply it yet."""
@@ -136,10 +142,11 @@ class StreamingGossip:
         return payload
 
     def _receive(self, flight: _Flight) -> dict[int, Tensor | None]:
-        if flight["received"] is None:
+        received = flight["received"]
+        if received is None:
             size = (EXACT if flight["exact"] else self._codec).size(self._x[flight["start"] : flight["stop"]])
-            flight["received"] = self._lane.collect(_aligned(size) + size)
-        return flight["received"]
+            received = flight["received"] = self._lane.collect(_aligned(size) + size)
+        return received
 
     def _apply(self, flight: _Flight) -> None:
         piece = slice(flight["start"], flight["stop"])
@@ -155,18 +162,17 @@ class StreamingGossip:
         own_change, own_mean = decoded(flight["own"])
         flow.zero_()
         for peer, payload in self._receive(flight).items():
-            change, mean = decoded(payload)
+            (change, mean), weight = decoded(payload), self._lane.weights[peer]
             # Differences first: both ends then round alike, and the flows cancel exactly.
-            pull.add_(torch.sub(change, own_change, out=difference), alpha=self._lane.weights[peer])
-            flow.add_(torch.sub(mean, own_mean, out=difference), alpha=self._lane.weights[peer])
+            pull.add_(torch.sub(change, own_change, out=difference), alpha=weight)
+            flow.add_(torch.sub(mean, own_mean, out=difference), alpha=weight * self._gain)
         self.copy[piece].add_(own_change)
-        self._x[piece].add_(pull)
-        self._squared_pull += dot(pull, pull)
+        self._x[piece].add_(pull, alpha=self._gain)
+        self._squared_pull = dot(pull, pull) + (self._squared_pull if piece.start else 0.0)
         self.correction[piece].add_(flow)
         if self.count:
             # Gradients not yet sent were tracked with the old correction. Left so, it would be made twice.
             self.accumulated[piece].add_(flow, alpha=self.count)
-        self._corrected(piece, flow)
 
 
 def _aligned(size: int) -> int:

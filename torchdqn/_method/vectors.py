@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 CHUNK = 1 << 16
-PIECE = 1 << 18
+PIECE = 1 << 18  # checkpoints hold minibatch state piece by piece, so a change needs a migration
 
 
 def dot(a: Tensor, b: Tensor) -> float:
@@ -29,9 +29,17 @@ def is_finite(a: Tensor) -> bool:
     return math.isfinite(float(a.sum())) or bool(a.isfinite().all())
 
 
-def pieces(span: slice) -> list[slice]:
-    """Parts of a span that are short enough for several vectors' worth to stay in the processor's cache."""
-    return [slice(start, min(start + PIECE, span.stop)) for start in range(span.start, span.stop, PIECE)]
+def pieces(span: slice, row: int = 1) -> list[slice]:
+    """Parts of a span, short enough for several vectors' worth to stay in the processor's cache.
+
+    Each is a whole number of rows of this length or, if a row is too long, lies within one.
+    """
+    stride = max(row, PIECE // row * row)
+    return [
+        slice(start, min(start + PIECE, first + stride, span.stop))
+        for first in range(span.start, span.stop, stride)
+        for start in range(first, first + stride, PIECE)
+    ]
 
 
 def distance(a: Tensor, b: Tensor, scratch: Tensor) -> float:

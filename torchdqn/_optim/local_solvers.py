@@ -23,9 +23,6 @@ class LocalSolver(Protocol):
     def step(self, tracked: Tracked, groups: Groups) -> None:
         """Move the flat parameters."""
 
-    def correct(self, piece: slice, change: Tensor) -> None:
-        """Learn that the tracker's correction has changed."""
-
     def state_dict(self) -> dict[str, Any]: ...
 
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
@@ -34,21 +31,15 @@ class LocalSolver(Protocol):
 class BuiltIn:
     adds_weight_decay = False
 
-    def __init__(self, flat: FlatParameters, period: int) -> None:
+    def __init__(self, flat: FlatParameters) -> None:
         self._slots = flat.slots
-        self._period = period
-        self._rule = NormalisedStep(
-            flat.x, [s.span for s in flat.slots], [s.parameter.shape for s in flat.slots]
-        )
+        self._rule = NormalisedStep(flat.x)
 
     def step(self, tracked: Tracked, groups: Groups) -> None:
         for index, pieces in tracked:
+            slot = self._slots[index]
             for piece, values in pieces:
-                self._rule.absorb(piece, values)
-            self._rule.move(index, float(groups[self._slots[index].group]["lr"]))
-
-    def correct(self, piece: slice, change: Tensor) -> None:
-        self._rule.correct(piece, change, self._period)
+                self._rule.move(piece, values, slot.parameter.shape, float(groups[slot.group]["lr"]))
 
     def state_dict(self) -> dict[str, Any]:
         return self._rule.state_dict()
@@ -84,9 +75,6 @@ class Wrapped:
         for own, group in zip(self._optimizer.param_groups, groups, strict=True):
             own.update(_options(group))
         self._optimizer.step()
-
-    def correct(self, piece: slice, change: Tensor) -> None:
-        """The user's optimizer meets the new correction in its next gradient."""
 
     def state_dict(self) -> dict[str, Any]:
         return self._optimizer.state_dict()

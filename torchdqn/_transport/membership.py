@@ -42,7 +42,7 @@ def agree(lane: "Lane", spoilt: bool) -> Mesh:
         return mesh
     lost = {edge: kind for edge, kind in zip(mesh.edges, known[:-1].tolist(), strict=True) if kind}
     left = mesh.without(lost, rank)
-    _require_whole(mesh, left, lost, lane.network.iteration)
+    _require_whole(lane, left, lost)
     if lane is lane.network.training:
         _log.warning(
             "rank %d at iteration %d: lost the links %s; going on with ranks %s",
@@ -51,16 +51,18 @@ def agree(lane: "Lane", spoilt: bool) -> Mesh:
     return left
 
 
-def _require_whole(mesh: Mesh, left: Mesh, lost: dict[Edge, int], iteration: int) -> None:
+def _require_whole(lane: "Lane", left: Mesh, lost: dict[Edge, int]) -> None:
     """Raise if some of the missing nodes may be alive and training on their own."""
-    missing = sorted(set(mesh.members) - set(left.members))
-    hidden = set(missing).difference(*lost)
+    iteration, members = lane.network.iteration, set(left.members)
+    missing = sorted(set(lane.mesh.members) - members)
+    # No survivor ever had a link to these, so nobody has seen them fail.
+    hidden = {rank for rank in missing if members.isdisjoint(lane.network.topology.neighbours(rank))}
     lead = len(left.members) - len(missing)
     known_dead = all(kind == _CLOSED for kind in lost.values())
     if hidden or lead < 0 or (lead == 0 and not known_dead):
         raise NetworkError(
             f"the graph fell apart at iteration {iteration}: rank {listed(missing)} cannot be reached from "
             f"rank {listed(left.members)}; restart from a checkpoint, with more links if you can",
-            min(set(missing) - hidden),
+            min(missing, key=lambda rank: rank in hidden),
             iteration,
         )

@@ -26,6 +26,7 @@ class Network:
 
     def __init__(self, rank: int, topology: Topology, links: Links, traffic: Traffic) -> None:
         self.rank = rank
+        self.topology = topology
         self.links = links
         self.traffic = traffic
         self.tolerant = False
