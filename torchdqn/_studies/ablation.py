@@ -47,6 +47,7 @@ def _row(trace: Trace, figures: tuple[int, int, int, float] | None) -> Row:
 
 def _claims(groups: dict[str, list[Trace]]) -> list[Claim]:
     single, fixed, adacomp, adacomm, adadqn = range(5)
+    variants = [single, fixed, adacomp, adacomm]
 
     def below(cost: str, winners: list[int], losers: list[int]) -> dict[str, bool]:
         return {
@@ -61,6 +62,7 @@ def _claims(groups: dict[str, list[Trace]]) -> list[Claim]:
         ),
         Claim("Adaptive local steps save gradients over fixed ones", below("gradients", [adacomp], [fixed])),
         Claim("Adaptive broadcasts save volume over fixed ones", below("volume", [adacomm], [fixed])),
-        Claim("AdaDQN needs fewer gradients than Fixed-DQN", below("gradients", [adadqn], [single, fixed])),
         Claim("AdaDQN needs less volume than Fixed-DQN", below("volume", [adadqn], [single, fixed])),
+        Claim("AdaDQN needs the fewest gradients of the five", below("gradients", [adadqn], variants)),
+        Claim("AdaDQN needs the least volume of the five", below("volume", [adadqn], variants)),
     ]

@@ -55,9 +55,9 @@ def scatter(path: Path, groups: Mapping[str, list[Trace]]) -> str:
                 costs = trace.cost("volume"), trace.cost("gradients")
                 axes.plot(*costs, marker, color=colour, markersize=9, label=trace.run.title)
         axes.margins(0.15)
-        axes.set(title=problem, xlabel=_COSTS["volume"], xlim=(0, None), ylim=(0, None))
+        axes.set(title=problem, xlabel=_COSTS["volume"], xlim=(0, None))
         _short_ticks(axes)
-    row[0].set_ylabel(_COSTS["gradients"])
+    row[0].set(ylabel=_COSTS["gradients"], ylim=(0, None))  # only now: a limit ends the shared autoscaling
     return _save(figure, path, "Gradient evaluations against communication volume")
 
 
@@ -89,15 +89,15 @@ def spread(path: Path, groups: Mapping[str, list[Trace]]) -> str:
             colour, marker = _FIXED_LOOKS.get(trace.run.method, _LOOKS[0])
             point = trace.run.topology.sigma, trace.cost("iterations")
             axes.plot(*point, marker, color=colour, label=trace.run.title)
-        axes.set(title=problem, xlabel="sigma of the graph", ylim=(0, None))
-    row[0].set_ylabel("iterations")
+        axes.set(title=problem, xlabel="sigma of the graph")
+    row[0].set(ylabel="iterations", ylim=(0, None))
     return _save(figure, path, "Iterations on random graphs")
 
 
 def _panels(rows: int, columns: int, height: float, width: float = 3.0) -> tuple[Figure, Any]:
     # A Figure made directly needs no display, and leaves pyplot's state alone.
     figure = Figure(figsize=(max(7.5, width * columns), height * rows + 0.7), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, sharey="row" if width <= 3 else "none")
+    return figure, figure.subplots(rows, columns, squeeze=False, sharey="row")
 
 
 def _looks(traces: list[Trace]) -> list[tuple[str, str]]:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from .._method.node import Point
@@ -20,6 +19,7 @@ from .._optim.optimizer import DecentralizedOptimizer
 from .._topology.topology import Topology
 from .._transport.simulation import simulate
 from ..baselines import METHODS, create, default_lr
+from ..problems._dataset import Array
 from .workloads import Nodes, Workload, build
 
 OURS, CENTRAL = "adadqn", "l-bfgs"
@@ -56,6 +56,10 @@ class Run:
         if self.method == "fixed-dqn" and "gossip_rounds" in settings:
             return f"Fixed-DQN ({settings['max_local_steps']},{settings['gossip_rounds']})"
         return _TITLES.get(self.method) or METHODS[self.method].title
+
+    def starting_error(self) -> float:
+        nodes = build(self.workload, self.topology.size)
+        return float(np.linalg.norm(_pooled(nodes, np.zeros(nodes.dimension))[1]))
 
     def __call__(self) -> "Trace":
         nodes = build(self.workload, self.topology.size)
@@ -141,18 +145,25 @@ def _error(points: tuple[Point, ...]) -> float:
 
 def _run_centralized(trace: Trace, nodes: Nodes) -> None:
     """SciPy's L-BFGS-B on the nodes' mean. An iteration here is one evaluation, which is n gradients."""
-    x = torch.zeros(nodes.dimension, dtype=torch.float64)
-    closures, began = [closure(x) for closure in nodes.closures], time.thread_time()
+    began = time.thread_time()
 
-    def pooled(point: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
-        x.copy_(torch.from_numpy(point))
-        loss, gradient = 0.0, torch.zeros_like(x)
-        for closure in closures:
-            loss += float(closure()) / len(closures)
-            assert x.grad is not None
-            gradient += x.grad / len(closures)
-        count = len(trace.samples)
-        trace.record(Sample(norm(gradient), count, 0, count * len(closures), 0, time.thread_time() - began))
-        return loss, gradient.numpy()
+    def recorded(point: Array) -> tuple[float, Array]:
+        loss, gradient = _pooled(nodes, point)
+        count, error = len(trace.samples), float(np.linalg.norm(gradient))
+        trace.record(Sample(error, count, 0, count * len(nodes.closures), 0, time.thread_time() - began))
+        return loss, gradient
 
-    minimize(pooled, np.zeros(nodes.dimension), jac=True, method="L-BFGS-B", options={"ftol": 0, "gtol": 0})
+    minimize(recorded, np.zeros(nodes.dimension), jac=True, method="L-BFGS-B", options={"ftol": 0, "gtol": 0})
+    # Its line search gave up above the tolerance. What it tried after its best point is not held against it.
+    del trace.samples[min(trace.samples).iterations + 1 :]
+
+
+def _pooled(nodes: Nodes, point: Array) -> tuple[float, Array]:
+    """The mean of the nodes' losses at one point, and its gradient."""
+    x = torch.tensor(point)
+    loss, gradient = 0.0, torch.zeros_like(x)
+    for closure in nodes.closures:
+        loss += float(closure(x)())
+        assert x.grad is not None
+        gradient += x.grad
+    return loss / len(nodes.closures), gradient.numpy() / len(nodes.closures)

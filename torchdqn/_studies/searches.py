@@ -25,7 +25,7 @@ class Tuning:
             leader = best(traces)
             if leader.converged:
                 limit = leader.samples[-1].iterations  # a run that needs more cannot win
-            progress = not leader.diverged and leader.error < leader.samples[0].error
+            progress = leader.error < self.run.starting_error()
             if progress and traces.index(leader) + self.patience < len(traces):
                 break
         return traces
@@ -60,4 +60,5 @@ def is_stable(trace: Trace) -> bool:
     if not third:
         return False
     early, middle, late = max(errors[:third]), max(errors[third:-third]), max(errors[-third:])
-    return late < 0.9 * middle < 0.81 * early
+    # A run that blows up at once can fall back for a while, so it must also get below where it began.
+    return late < 0.9 * middle < 0.81 * early and late < trace.run.starting_error()

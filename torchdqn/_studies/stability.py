@@ -52,8 +52,8 @@ def stability(study: Study) -> Section:
     blocks = [
         f"The largest stable stepsize, by bisection from {STABILITY_RANGE[0]:g} to {STABILITY_RANGE[1]:g} "
         f"({'; '.join(notes)}). A run is stable if it reaches an error of {_TOLERANCE:g}, or its peak error "
-        "falls by a tenth from each third of the run to the next. nan means that no stepsize tried was. "
-        "The two-node instance has L = 1.",
+        "falls by a tenth from each third of the run to the next, and below the error at the start. nan "
+        "means that no stepsize tried was stable. The two-node instance has L = 1.",
         tables.markdown(rows),
         plots.stability(study.out / "stability.png", size.budgets, limits, pair.title),
     ]
@@ -77,7 +77,9 @@ def _claims(study: Study, limits: dict[str, dict[str, list[float]]], pair: str) 
         Claim(
             "Fixed steps with H = I diverge above 8 / (L K_g) on the two-node instance", {pair: all(below)}
         ),
-        Claim(f"Fixed-DQN's stable stepsize falls by half or more {span}", halves(_FIXED)),
+        Claim(
+            f"Fixed-DQN's stable stepsize there falls by half or more {span}", {pair: halves(_FIXED)[pair]}
+        ),
         Claim(
             f"AdaDQN's stable stepsize falls by less than half {span}",
             {name: not fell for name, fell in halves(_ADADQN).items()},

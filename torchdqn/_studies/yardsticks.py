@@ -70,6 +70,6 @@ def defaults(study: Study) -> Section:
     tables.write_traces(study.out / "defaults", groups)
     note = (
         f"Iterations / volume / gradients to an error of {tolerance:g} on {data.title}, with the default "
-        "settings and the stepsize of `default_lr`. DGD^t, NEAR-DGD, DFL and DETSGRAD stop at a bias."
+        "settings and the stepsize of `default_lr`. DGD^t, NEAR-DGD, DFL and DETSGRAD are not exact."
     )
     return Section("Every method without tuning", [note, tables.overview(groups, with_lr=True)])
