@@ -117,8 +117,8 @@ def _repair(mixer: Mixer, point: Point, state: State) -> tuple[Point, State]:
 
 
 def _history(x: Tensor) -> int:
-    """40 pairs while they take little memory, and never fewer than 10."""
-    return min(max(2**22 // len(x), 10), 40)
+    """100 pairs while they take little memory, and never fewer than 10."""
+    return min(max(2**22 // len(x), 10), 100)
 
 
 def _floor(point: Point, diagonal: Tensor) -> float:
