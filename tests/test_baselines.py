@@ -256,7 +256,7 @@ def iterations_to_converge(name, problems, topology, limit):
         optimizer = create(name, [x], topology, lr)
         for iteration in range(1, limit + 1):
             optimizer.step(problems[rank].closure(x))
-            if iteration % 5 == 0 and optimizer.optimality_error() <= 1e-8:
+            if iteration % 10 == 0 and optimizer.optimality_error() <= 1e-8:
                 return iteration
         return None
 

@@ -3,9 +3,11 @@
 import csv
 import math
 import multiprocessing
+import os
 import re
 import runpy
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -15,7 +17,7 @@ from processes import ROOT
 
 from torchdqn import Topology, simulate
 from torchdqn._cli.main import main
-from torchdqn._studies import published
+from torchdqn._studies import published, workers
 from torchdqn._studies.runs import CENTRAL, Run
 from torchdqn._studies.searches import GRID, StabilitySearch, Tuning, best
 from torchdqn._studies.study import Claim
@@ -32,9 +34,7 @@ def rows(path):
 
 
 def test_the_quick_version_writes_every_part(tmp_path, capsys):
-    before = multiprocessing.active_children()
-    assert main(["reproduce", "--quick", "--workers", "2", "--out", str(tmp_path)]) == 0
-    assert multiprocessing.active_children() == before
+    assert main(["reproduce", "--quick", "--out", str(tmp_path)]) == 0
     assert "stability: 100%" in capsys.readouterr().err
     report = (tmp_path / "report.md").read_text()
     figures = re.findall(r"\]\((.+\.png)\)", report)
@@ -48,6 +48,16 @@ def test_the_quick_version_writes_every_part(tmp_path, capsys):
         assert row["converged"] == "True"
         assert f"{row['iterations']} / {int(row['volume']):,} / {row['gradients']}" in report
     assert {float(row["lr"]) for row in rows(tmp_path / "quadratic-grid.csv")} <= set(GRID)
+
+
+def test_workers_keep_the_order_report_a_death_and_leave_nothing_behind():
+    before = multiprocessing.active_children(), dict(os.environ)
+    run = Run(QuadraticWorkload(4, 10), PAIR, CENTRAL, max_iterations=3)
+    with pytest.raises(OSError, match="a worker process died"), workers.start(2) as pool:
+        pid, trace, threads = pool.map("", [os.getpid, run, partial(os.getenv, "MKL_NUM_THREADS")])
+        assert pid != os.getpid() and trace.error == pytest.approx(run().error) and threads == "1"
+        pool.map("", [partial(os._exit, 1)])
+    assert (multiprocessing.active_children(), dict(os.environ)) == before
 
 
 def test_a_part_runs_alone_on_a_given_graph(tmp_path):
