@@ -1,19 +1,16 @@
 """The minibatch method: its recursion, its invariants and what it learns."""
 
-import sys
 from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from processes import ROOT, run_ranks
+from processes import run_ranks
 from toys import Bowls
 
 from torchdqn import AdaDQN, Topology, simulate
 from torchdqn._method import vectors
 from torchdqn._method.codecs import CODECS
-
-sys.path.insert(0, str(ROOT / "tools"))
 
 RING = Topology.ring(4)
 SGD = partial(torch.optim.SGD, lr=0.1)
@@ -23,7 +20,7 @@ def run_bowls(rank, steps, noise=0.0, dimension=6, **settings):
     bowls, generator = Bowls(4, dimension), torch.Generator().manual_seed(rank)
     x = bowls.parameter()
     closure = bowls.closure(rank, x)
-    with AdaDQN([x], RING, **settings) as optimizer:
+    with AdaDQN([x], **settings) as optimizer:
         for _ in range(steps):
             closure()
             x.grad += noise * torch.randn(dimension, generator=generator, dtype=x.dtype)
@@ -35,7 +32,10 @@ def run_bowls(rank, steps, noise=0.0, dimension=6, **settings):
 @pytest.mark.parametrize(("period", "rounds"), [(1, 1), (3, 1), (2, 3)])
 def test_the_recursion_in_matrix_form(monkeypatch, period, rounds, piece):
     monkeypatch.setattr(vectors, "PIECE", piece)
-    bowls, W = Bowls(4), np.linalg.matrix_power(RING.matrix, rounds)
+    path = Topology.path(4)
+    laplacian = np.eye(4) - path.matrix
+    _, slowest, _, fastest = np.linalg.eigvalsh(laplacian)
+    bowls, W = Bowls(4), np.linalg.matrix_power(np.eye(4) - 2 / (slowest + fastest) * laplacian, rounds)
     x, correction, total = np.zeros((3, 4, 6))
     for step in range(1, 13):
         g = np.array([bowls.gradient(i, x[i]) for i in range(4)])
@@ -44,10 +44,10 @@ def test_the_recursion_in_matrix_form(monkeypatch, period, rounds, piece):
             x, correction, total = W @ x, correction + W @ total - total, 0
         x = x - 0.1 * (g + correction)
     settings = {"max_local_steps": period, "gossip_rounds": rounds, "trigger_threshold": 0}
-    results = simulate(partial(run_bowls, steps=12, local_optimizer=SGD, **settings), RING)
-    np.testing.assert_allclose([result[0] for result in results], x, atol=1e-13)
+    results = simulate(partial(run_bowls, steps=12, local_optimizer=SGD, **settings), path)
+    np.testing.assert_allclose([result[0] for result in results], x, atol=1e-10)
     assert results[0][1].iterations == 12 // period
-    assert results[0][1].messages_sent == 2 * 2 * rounds * 12 // period
+    assert results[0][1].messages_sent == 2 * rounds * 12 // period
 
 
 def test_the_built_in_step_is_its_formula():
@@ -62,8 +62,10 @@ def test_the_built_in_step_is_its_formula():
         optimizer.step()
         m, s = 0.9 * m + 0.1 * v, 0.999 * s + 0.001 * np.mean(v**2, 1, keepdims=True)
         scale = (s + 0.01 * s.mean()) / (1 - 0.999**step)
+        if step % 8 == 1:
+            size = max(1, np.sqrt(np.mean(w**2)))
         divisor = np.sqrt(np.maximum(scale, np.mean(m**2, 1, keepdims=True)))
-        w = w - 0.5 * 40 / 300 * max(1, np.sqrt(np.mean(w**2))) * m / divisor
+        w = w - 0.5 / np.sqrt(1 + step / 500) * 40 / 300 * size * m / divisor
     np.testing.assert_allclose(parameter.detach(), w, rtol=1e-8)
 
 
@@ -140,6 +142,28 @@ def test_codecs_are_within_half_a_level(name, bits, error, length):
     codec.encode(values, payload)
     assert (codec.decode(payload, values) - values).abs().max() <= 1.001 * error * values.abs().max()
     assert len(payload) <= length * bits / 8 + length / 64 + 5
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"local_optimizer": torch.optim.AdamW}, {"compression": "int4", "overlap": True}]
+)
+def test_the_state_is_a_few_vectors_and_does_not_grow(settings):
+    def size(data):
+        if isinstance(data, dict | list):
+            return sum(map(size, data.values() if isinstance(data, dict) else data))
+        return data.nbytes if isinstance(data, torch.Tensor) else 0
+
+    def train(rank):
+        x = torch.zeros(40, 100, requires_grad=True)
+        optimizer, sizes = AdaDQN([x], **settings), []
+        for _ in range(30):
+            x.grad = torch.randn_like(x)
+            optimizer.step()
+            sizes.append(size(optimizer.state_dict()) / x.nbytes)
+        return sizes
+
+    for sizes in simulate(train, RING):
+        assert 5 < sizes[0] == max(sizes) <= 10
 
 
 def test_the_trigger_keeps_a_resting_network_quiet():

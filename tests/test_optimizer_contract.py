@@ -188,7 +188,7 @@ def test_weights_loaded_after_the_optimizer_was_made_are_used(steps_before, dtyp
         seen.clear()
         optimizer.step(closure)
         assert seen[0] == [[8, 8]]
-        assert ((model.weight > 7) & (model.weight < 8)).all() or not stochastic
+        assert (model.weight - 8).abs().max() < 1 or not stochastic
 
     simulate(train, PAIR)
 

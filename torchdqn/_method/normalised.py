@@ -3,12 +3,12 @@
 A row w is the f weights of one unit, or a whole vector such as a bias (then f = 1). With v its tracked
 gradient, and running means m of v and s of mean(v^2):
 
-    w -= lr * min(1/5, 40/f) * max(1, rms of the weights) * m / max(sqrt(s), rms(m))
+    w -= lr / sqrt(1 + t/500) * min(1/4, 40/f) * max(1, rms of the weights) * m / max(sqrt(s), rms(m))
 
 The rule is a heuristic. Dividing by sqrt(s) makes it independent of the loss's scale, as in Adam, but needs
 no second vector and suffers less from skewed data. The 1/f keeps a unit's output from changing faster in a
 wide layer than in a narrow one, the weights' rms lets weights that must become large get there, and rms(m)
-bounds the step after a spike.
+bounds the step after a spike. Steps of a fixed length would never settle, so they shrink with their number t.
 """
 
 import math
@@ -18,9 +18,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .vectors import dot
+from .vectors import dot, norm
 
 _MOMENTUM = 0.9
+_DECAY_STEPS = 500
+_SIZE_INTERVAL = 8  # steps between measurements of the weights' rms
 _SCALE_MEMORY = 0.999
 _SCALE_FLOOR = 0.01  # of the mean s nearby, so that a nearly dead unit is not blown up to full speed
 
@@ -32,9 +34,13 @@ class NormalisedStep:
         # By the start of each piece:
         self._scales: dict[int, Tensor] = {}
         self._counts: dict[int, int] = {}
+        self._sizes: dict[int, float] = {}
 
-    def move(self, piece: slice, tracked: Tensor, shape: Sequence[int], lr: float) -> None:
-        """Step one piece, of whole rows or of part of one row, of a parameter of this ``shape``."""
+    def move(self, piece: slice, tracked: Tensor, shape: Sequence[int], lr: float) -> float:
+        """Step one piece, of whole rows or of part of one row, of a parameter of this ``shape``.
+
+        Returns the step's squared length.
+        """
         inputs = math.prod(shape[1:])
         width = min(inputs, len(tracked)) if inputs > 1 else len(tracked)
         mean = self._mean[piece].lerp_(tracked, 1 - _MOMENTUM).view(-1, width)
@@ -42,20 +48,24 @@ class NormalisedStep:
         count = self._counts[piece.start] = self._counts.get(piece.start, 0) + 1
         scales = self._scales.setdefault(piece.start, squares)
         scales.lerp_(squares, (1 - _SCALE_MEMORY) / (1 - _SCALE_MEMORY**count))
-        divisors = scales.add(scales.mean(), alpha=_SCALE_FLOOR).sqrt_()
-        divisors.clamp_(min=_row_norms(mean)).clamp_(min=math.sqrt(torch.finfo(mean.dtype).tiny))
+        lengths = _row_norms(mean)
+        divisors = scales.add(scales.mean(), alpha=_SCALE_FLOOR).sqrt_().clamp_(min=lengths)
+        factors = divisors.clamp_(min=math.sqrt(torch.finfo(mean.dtype).tiny)).reciprocal_()
         weights = self._x[piece]
-        rms = math.sqrt(max(1.0, dot(weights, weights) / len(weights)))
-        length = lr * min(0.2, 40 / inputs) * rms * math.sqrt(width)
-        weights.view(-1, width).addcmul_(mean, divisors.reciprocal_(), value=-length)
+        if count % _SIZE_INTERVAL == 1:
+            self._sizes[piece.start] = math.sqrt(max(1.0, dot(weights, weights) / len(weights)))
+        rate = lr * min(0.25, 40 / inputs) * math.sqrt(width / (1 + count / _DECAY_STEPS))
+        rate *= self._sizes[piece.start]
+        weights.view(-1, width).addcmul_(mean, factors, value=-rate)
+        return (rate * norm(lengths.mul_(factors).view(-1))) ** 2
 
     def state_dict(self) -> dict[str, Any]:
-        return {"mean": self._mean, "scales": self._scales, "counts": self._counts}
+        return {"mean": self._mean, "scales": self._scales, "counts": self._counts, "sizes": self._sizes}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._mean.copy_(state["mean"])
         self._scales = {start: scales.to(self._x, copy=True) for start, scales in state["scales"].items()}
-        self._counts = dict(state["counts"])
+        self._counts, self._sizes = dict(state["counts"]), dict(state["sizes"])
 
 
 def _row_norms(matrix: Tensor) -> Tensor:

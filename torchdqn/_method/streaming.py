@@ -3,7 +3,7 @@
 Each node broadcasts the change of its weights against its copy, ``d = x - copy``, and the mean ``a`` of its
 tracked gradients since it last spoke. With ``L u = sum_j W_ij (u_j - u_i)`` over the decoded values:
 
-    copy += d        pull += L d        x += pull        correction += L a
+    copy += d        pull += L d        x += gain pull        correction += gain L a
 
 So ``pull`` is L applied to the copies, and no neighbour's copy is stored. L sums to zero over the network,
 whatever the codec and the trigger do: the mean of x is kept, and the corrections sum to zero.
@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._transport.lane import Lane
 from .codecs import EXACT, Codec
-from .vectors import dot, pieces
+from .vectors import dot, is_finite, pieces
 
 _WINDOW_BYTES = 1 << 22  # on their way at once, which bounds the buffers
 _VECTORS = ("copy", "pull", "correction", "accumulated")
@@ -41,28 +41,32 @@ class StreamingGossip:
         self.copy = x.clone()  # all nodes start from one x, so the pull starts at zero
         self.pull = torch.zeros_like(x)
         self.correction = torch.zeros_like(x)
-        self.accumulated = torch.zeros_like(x)  # the sum of ``count`` tracked gradients
+        self.accumulated = torch.zeros_like(x)  # the sum of ``count`` tracked gradients; undefined at 0
         self.count = 0
         self._lane = lane
         self._x = x
         self._codec = codec
         self._overlap = overlap
-        self._gain = 0.5 if overlap else 1.0  # a correction that comes a period late overshoots at full size
         self._pieces = pieces(slice(0, len(x)))
-        self._scratch = x.new_empty((2, self._pieces[0].stop))
+        self._scratch = x.new_empty(self._pieces[0].stop)
         self._flights: deque[_Flight] = deque()
         self._has_copies = True
-        self._squared_pull = 0.0
+        self._squared_pull = self._squared_tracker = 0.0
 
     @property
     def disagreement(self) -> float:
         return math.sqrt(self._squared_pull)
 
+    @property
+    def tracker_norm(self) -> float:
+        """Of the mean tracked gradient that was last sent."""
+        return math.sqrt(self._squared_tracker)
+
     def has_moved(self, threshold: float) -> bool:
         """Whether the weights are at least ``threshold`` from the copy that the neighbours know."""
         total = 0.0
         for piece in self._pieces:
-            change = torch.sub(self._x[piece], self.copy[piece], out=self._scratch_for(piece)[0])
+            change = torch.sub(self._x[piece], self.copy[piece], out=self._scratch_for(piece))
             total += dot(change, change)
             if total >= threshold * threshold:
                 return True
@@ -71,7 +75,7 @@ class StreamingGossip:
     def exchange(self, speak: bool, rounds: int) -> None:
         """Gossip for some rounds, sending data only if ``speak``."""
         if not self._lane.weights:
-            self.accumulated.zero_()
+            self._squared_tracker = dot(self.accumulated, self.accumulated) / max(self.count, 1) ** 2
             self.count = 0
             return
         for index in range(rounds):
@@ -81,13 +85,18 @@ class StreamingGossip:
         self._lane.count(sent=2 * speak, skipped=2 * (not speak))
         exact = self._codec is EXACT or not self._has_copies
         codec = EXACT if exact else self._codec
-        window = max(2, _WINDOW_BYTES // (2 * codec.size(self._scratch[0])))
+        window = max(2, _WINDOW_BYTES // (2 * codec.size(self._scratch)))
         stays_open = last and self._overlap
         share = 1 / max(self.count, 1)
         if speak:
-            self.count = 0 if last else 1  # between rounds the sum is one mean
+            if not self.count:
+                self.accumulated.zero_()
+            self._squared_tracker = 0.0
+            # Between rounds the sum is one mean. After the last, what the codec lost is dropped with it:
+            # that shows up again in the next tracked gradients.
+            self.count = 0 if last else 1
         for piece in self._pieces:
-            own = self._encode(piece, codec, share, last) if speak else None
+            own = self._encode(piece, codec, share) if speak else None
             self._lane.post(own)
             self._flights.append(
                 _Flight(start=piece.start, stop=piece.stop, exact=exact, own=own, received=None)
@@ -116,29 +125,48 @@ class StreamingGossip:
         self.count, self._has_copies, self._squared_pull = 0, False, 0.0
 
     def state_dict(self) -> dict[str, Any]:
-        vectors = {name: getattr(self, name) for name in _VECTORS}
-        return {**vectors, "count": self.count, "has_copies": self._has_copies, "open": list(self._flights)}
+        return {
+            **{name: getattr(self, name) for name in _VECTORS},
+            "count": self.count,
+            "has_copies": self._has_copies,
+            "open": list(self._flights),
+            "squares": [self._squared_pull, self._squared_tracker],
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name in _VECTORS:
             getattr(self, name).copy_(state[name])
         self.count, self._has_copies = state["count"], state["has_copies"]
         self._flights = deque(state["open"])
+        self._squared_pull, self._squared_tracker = state["squares"]
+
+    def _gain(self) -> float:
+        """The factor on L that mixes fastest, short of bringing an eigenvalue of I + gain L below -3/4."""
+        lowest, highest = self._lane.mesh.spectrum
+        gain = min(2 / (2 - lowest - highest), 1.75 / (1 - lowest))
+        return gain / 2 if self._overlap else gain  # what comes a period late overshoots at full size
 
     def _scratch_for(self, piece: slice) -> Tensor:
-        return self._scratch[:, : piece.stop - piece.start]
+        return self._scratch[: piece.stop - piece.start]
 
-    def _encode(self, piece: slice, codec: Codec, share: float, last: bool) -> Tensor:
-        change = torch.sub(self._x[piece], self.copy[piece], out=self._scratch_for(piece)[0])
-        mean = self.accumulated[piece] if share == 1 else self.accumulated[piece].mul_(share)
-        size = codec.size(change)
+    def _encode(self, piece: slice, codec: Codec, share: float) -> Tensor:
+        x = self._x[piece]
+        size = codec.size(x)
         payload = self._lane.buffer(_aligned(size) + size)
-        codec.encode(change, payload[:size])
         payload[size:-size] = 0  # never send what the buffer held before
+        in_place = codec is EXACT and x.is_cpu
+        change = payload[:size].view(x.dtype) if in_place else self._scratch_for(piece)
+        torch.sub(x, self.copy[piece], out=change)
+        mean = self.accumulated[piece] if share == 1 else self.accumulated[piece].mul_(share)
+        self._squared_tracker += dot(mean, mean)
+        if not (is_finite(change) and math.isfinite(self._squared_tracker)):
+            raise FloatingPointError(
+                f"rank {self._lane.rank} would send inf or NaN to its neighbours: check the weights that "
+                "were loaded into its model, or lower lr"
+            )
+        if not in_place:
+            codec.encode(change, payload[:size])
         codec.encode(mean, payload[-size:])
-        if last:
-            # What the codec lost is dropped: it shows up again in the next tracked gradients.
-            mean.zero_()
         return payload
 
     def _receive(self, flight: _Flight) -> dict[int, Tensor | None]:
@@ -151,28 +179,26 @@ class StreamingGossip:
     def _apply(self, flight: _Flight) -> None:
         piece = slice(flight["start"], flight["stop"])
         codec = EXACT if flight["exact"] else self._codec
-        difference, flow = self._scratch_for(piece)
-        size, pull = codec.size(flow), self.pull[piece]
+        scratch, pull, gain = self._scratch_for(piece), self.pull[piece], self._gain()
+        size = codec.size(scratch)
 
         def decoded(payload: Tensor | None) -> tuple[Tensor, Tensor]:
             if payload is None:
-                return (silence := flow.new_zeros(()).expand_as(flow)), silence
-            return codec.decode(payload[:size], flow), codec.decode(payload[-size:], flow)
+                return (silence := scratch.new_zeros(()).expand_as(scratch)), silence
+            return codec.decode(payload[:size], scratch), codec.decode(payload[-size:], scratch)
 
         own_change, own_mean = decoded(flight["own"])
-        flow.zero_()
         for peer, payload in self._receive(flight).items():
             (change, mean), weight = decoded(payload), self._lane.weights[peer]
-            # Differences first: both ends then round alike, and the flows cancel exactly.
-            pull.add_(torch.sub(change, own_change, out=difference), alpha=weight)
-            flow.add_(torch.sub(mean, own_mean, out=difference), alpha=weight * self._gain)
+            # Differences first: both ends then round alike, and the flows cancel.
+            pull.add_(torch.sub(change, own_change, out=scratch), alpha=weight)
+            self.correction[piece].add_(torch.sub(mean, own_mean, out=scratch), alpha=gain * weight)
+            if self.count:
+                # Gradients not yet sent were tracked with the old correction, which would be made twice.
+                self.accumulated[piece].add_(scratch, alpha=gain * weight * self.count)
         self.copy[piece].add_(own_change)
-        self._x[piece].add_(pull, alpha=self._gain)
+        self._x[piece].add_(pull, alpha=gain)
         self._squared_pull = dot(pull, pull) + (self._squared_pull if piece.start else 0.0)
-        self.correction[piece].add_(flow)
-        if self.count:
-            # Gradients not yet sent were tracked with the old correction. Left so, it would be made twice.
-            self.accumulated[piece].add_(flow, alpha=self.count)
 
 
 def _aligned(size: int) -> int:

@@ -5,18 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-CHUNK = 1 << 16
 PIECE = 1 << 18  # checkpoints hold minibatch state piece by piece, so a change needs a migration
 
 
 def dot(a: Tensor, b: Tensor) -> float:
     """The inner product of two flat vectors.
 
-    A plain float32 ``dot`` is off by 1e-2 at 100M elements. Short dots, added in float64, are off by 1e-7.
+    A plain float32 ``dot`` is off by 1e-2 at 100M elements, so short dots are added in float64.
     """
-    if len(a) <= CHUNK or a.dtype == torch.float64:
+    if len(a) <= PIECE or a.dtype == torch.float64:
         return float(torch.dot(a, b))
-    parts = [torch.dot(x, y) for x, y in zip(a.split(CHUNK), b.split(CHUNK), strict=True)]
+    parts = [torch.dot(x, y) for x, y in zip(a.split(PIECE), b.split(PIECE), strict=True)]
     return float(torch.stack(parts).cpu().sum(dtype=torch.float64))
 
 

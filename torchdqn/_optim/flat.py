@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._method.vectors import CHUNK
+from .._method.vectors import PIECE
 
 
 class Slot(NamedTuple):
@@ -70,7 +70,7 @@ class FlatParameters:
                     "convert the model first, then make the optimizer"
                 )
             if dtype != view.dtype:
-                pairs = zip(self.x[slot.span].split(CHUNK), slot.flatten(data).split(CHUNK), strict=True)
+                pairs = zip(self.x[slot.span].split(PIECE), slot.flatten(data).split(PIECE), strict=True)
                 for wide, narrow in pairs:
                     if not torch.equal(wide.to(dtype), narrow):
                         wide.copy_(narrow)

@@ -1,6 +1,7 @@
 """What takes the local steps in minibatch mode: the built-in rule, or any ``torch.optim`` optimizer."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
@@ -18,10 +19,8 @@ Tracked = Iterator[tuple[int, Iterator[tuple[slice, Tensor]]]]
 
 
 class LocalSolver(Protocol):
-    adds_weight_decay: bool
-
-    def step(self, tracked: Tracked, groups: Groups) -> None:
-        """Move the flat parameters."""
+    def step(self, tracked: Tracked, groups: Groups) -> float | None:
+        """Move the flat parameters. Returns the length of the step, if it is known."""
 
     def state_dict(self) -> dict[str, Any]: ...
 
@@ -29,17 +28,17 @@ class LocalSolver(Protocol):
 
 
 class BuiltIn:
-    adds_weight_decay = False
-
     def __init__(self, flat: FlatParameters) -> None:
         self._slots = flat.slots
         self._rule = NormalisedStep(flat.x)
 
-    def step(self, tracked: Tracked, groups: Groups) -> None:
+    def step(self, tracked: Tracked, groups: Groups) -> float:
+        squared = 0.0
         for index, pieces in tracked:
             slot = self._slots[index]
-            for piece, values in pieces:
-                self._rule.move(piece, values, slot.parameter.shape, float(groups[slot.group]["lr"]))
+            shape, lr = slot.parameter.shape, float(groups[slot.group]["lr"])
+            squared += sum(self._rule.move(piece, values, shape, lr) for piece, values in pieces)
+        return math.sqrt(squared)
 
     def state_dict(self) -> dict[str, Any]:
         return self._rule.state_dict()
@@ -51,8 +50,6 @@ class BuiltIn:
 class Wrapped:
     """Runs the user's optimizer on views of the flat vector, so that it works in float32 for a bf16 model
     and the model's own gradients stay as ``backward`` left them."""
-
-    adds_weight_decay = True
 
     def __init__(self, flat: FlatParameters, make: LocalOptimizer, groups: Groups) -> None:
         self._tracked = torch.zeros_like(flat.x)

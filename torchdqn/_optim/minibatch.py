@@ -6,26 +6,21 @@ mixed with the neighbours'. That is nearly as quiet as DDP's, and Adam's stepsiz
 
 import logging
 import math
-from collections import deque
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
-import torch
-from torch import Tensor
 from torch.optim import Optimizer
 
 from .._method.codecs import CODECS
 from .._method.streaming import StreamingGossip
-from .._method.vectors import PIECE, distance, dot, pieces
+from .._method.vectors import PIECE, distance
 from .._transport.lane import Lane
 from .engine import Engine, Progress
-from .flat import FlatParameters, Slot
+from .flat import FlatParameters
 from .local_solvers import BuiltIn, LocalSolver, Tracked, Wrapped
 from .plain import copied
 from .settings import Settings
-
-Gradients = list[Tensor | None]
+from .tracker import Gradients, Tracker
 
 _TRIGGER_THRESHOLD = 0.5
 _MAX_DRIFT = 30.0
@@ -63,20 +58,19 @@ class MinibatchEngine(Engine):
         # Where the period began. During an exchange, the weights to go back to if it fails.
         self._anchor = flat.x.clone()
         self._scratch = flat.x.new_empty(min(PIECE, len(flat.x)))
-        self._pieces = [pieces(slot.span, math.prod(slot.parameter.shape[1:])) for slot in flat.slots]
+        self._tracker = Tracker(flat, self._gossip, weight_decay=settings.local_optimizer is None)
         self._period = _Period()
         self._usual_drift = 0.0
         self._unsent_drift = 0.0
         self._skipped = 0
-        self._squared_tracker = 0.0
 
     def step(self, gradient_scale: float = 1.0, usable: bool = True) -> None:
         """One local step from the parameters' gradients, which carry the factor ``gradient_scale``.
 
         Without a ``usable``, finite gradient the node stands still, but keeps its place in the exchanges.
         """
-        gradients = [self._gradient_of(slot) for slot in self.flat.slots]
-        if usable and not all(math.isfinite(self._squares(g)) for g in gradients if g is not None):
+        gradients = self._tracker.gradients()
+        if usable and not self._tracker.are_finite(gradients):
             usable = False
             self._skipped += 1
             if self._skipped.bit_count() == 1:  # the 1st, 2nd, 4th, ... time
@@ -125,20 +119,17 @@ class MinibatchEngine(Engine):
 
     def _advance(self, gradients: Gradients | None, scale: float) -> None:
         due = (self.progress.steps + 1) % self._length == 0
-        period = self._period
         # As in Algorithm 2, a node that has drifted too far waits; its gradients still count for the tracker.
-        if not due:
-            period.held = period.drift > self._max_drift * period.first_step
-        if gradients is not None and (due or period.held):
-            for _, parts in self._tracked(gradients, scale, accumulate=True):
-                deque(parts, maxlen=0)
+        held = not due and self._too_far()
+        if gradients is not None and (due or held):
+            self._tracker.accumulate(gradients, scale, self.groups)
         if due:
             self._anchor.copy_(self.flat.x)
         try:
             if due:
                 self._exchange()
-            if gradients is not None and not self._period.held:
-                self._move(self._tracked(gradients, scale, accumulate=not due))
+            if gradients is not None and not held:
+                self._move(self._tracker.tracked(gradients, scale, self.groups, accumulate=not due))
         except BaseException as error:
             if due or isinstance(error, FloatingPointError):
                 self.flat.x.copy_(self._anchor)
@@ -147,17 +138,25 @@ class MinibatchEngine(Engine):
             self.flat.write()
         self.progress.steps += 1
 
+    def _too_far(self) -> bool:
+        period, limit = self._period, self._max_drift * self._period.first_step
+        if period.drift > limit and not period.held:
+            period.drift = distance(self.flat.x, self._anchor, self._scratch)
+            period.held = period.drift > limit
+        return period.held
+
     def _move(self, tracked: Tracked) -> None:
-        self._solver.step(tracked, self.groups)
-        period = self._period
-        period.drift = distance(self.flat.x, self._anchor, self._scratch)
-        if not math.isfinite(period.drift):
+        period, length = self._period, self._solver.step(tracked, self.groups)
+        # Adding up lengths gives a bound on the drift, and saves two passes over memory.
+        drift = (
+            distance(self.flat.x, self._anchor, self._scratch) if length is None else period.drift + length
+        )
+        if not math.isfinite(drift):
             raise FloatingPointError(
                 f"rank {self.lane.rank}'s weights became inf or NaN in step {self.progress.steps + 1}, and "
                 "were taken back: lower lr, or clip the gradients"
             )
-        period.moves += 1
-        period.first_step = period.first_step or period.drift
+        period.moves, period.drift, period.first_step = period.moves + 1, drift, period.first_step or drift
 
     def _exchange(self) -> None:
         period, gossip = self._period, self._gossip
@@ -176,7 +175,7 @@ class MinibatchEngine(Engine):
         self.progress.iterations += 1
         self.progress.diagnostics = {
             "disagreement": gossip.disagreement,
-            "tracker_norm": math.sqrt(self._squared_tracker),
+            "tracker_norm": gossip.tracker_norm,
             "drift": period.drift,
             "local_steps": period.moves,
             "stop_reason": "drift" if period.held else "budget",
@@ -184,40 +183,5 @@ class MinibatchEngine(Engine):
             "skipped_steps": self._skipped,
         }
         self._period = _Period()
-        self._anchor.copy_(self.flat.x)
-
-    @staticmethod
-    def _gradient_of(slot: Slot) -> Tensor | None:
-        return None if slot.parameter.grad is None else slot.flatten(slot.parameter.grad)
-
-    def _squares(self, gradient: Tensor) -> float:
-        parts = (part.to(self._scratch.dtype) for part in gradient.split(PIECE))
-        return sum(dot(part, part) for part in parts)
-
-    def _tracked(self, gradients: Gradients, scale: float, accumulate: bool) -> Tracked:
-        """``v = g + correction``. With ``accumulate`` it joins the sum for the next exchange on its way."""
-        self._gossip.count += accumulate
-        self._squared_tracker = 0.0
-
-        def parts(index: int, gradient: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
-            slot = self.flat.slots[index]
-            decay = 0 if self._solver.adds_weight_decay else self.groups[slot.group]["weight_decay"]
-            for piece in self._pieces[index]:
-                tracked = self._scratch[: piece.stop - piece.start]
-                if gradient is None:
-                    tracked.copy_(self._gossip.correction[piece])
-                else:
-                    part = gradient[piece.start - slot.span.start : piece.stop - slot.span.start]
-                    torch.add(self._gossip.correction[piece], part, alpha=1 / scale, out=tracked)
-                if decay:
-                    tracked.add_(self.flat.x[piece], alpha=decay)
-                if accumulate:
-                    self._gossip.accumulated[piece].add_(tracked)
-                self._squared_tracker += dot(tracked, tracked)
-                yield piece, tracked
-
-        for index, (slot, gradient) in enumerate(zip(self.flat.slots, gradients, strict=True)):
-            # As in torch.optim, a parameter without a gradient rests, unless other nodes use it.
-            in_use = gradient is not None or bool(self._gossip.correction[slot.span].any())
-            if in_use and slot.parameter.requires_grad:
-                yield index, parts(index, gradient)
+        if self._length > 1 or isinstance(self._solver, Wrapped):  # else no drift is measured
+            self._anchor.copy_(self.flat.x)
