@@ -102,14 +102,20 @@ def candidates(skewed):
     """The settings that each contender may choose from."""
     sgd = [{"lr": 0.03}, {"lr": 0.1}]
     periods = (2, 8) if skewed else (12, 48)
-    ours = [{"max_local_steps": k} for k in ((2, 3) if skewed else (12, 24))]
+    short, long = (1, 2) if skewed else (12, 24)
+    ours = [
+        {"max_local_steps": short},
+        {"max_local_steps": short, "overlap": True},
+        {"max_local_steps": long},
+        {"max_local_steps": long, "lr": 0.05},
+    ]
     return installed(
         [("ddp", s) for s in (*sgd, {"optimizer": "fused adam", "lr": 1e-3})]
         + [("fp16_hook", s) for s in sgd]
         + [("power_sgd", {"rank": rank, **s}) for rank in (1, 4) for s in sgd]
         + [("post_local_sgd", {"period": period, **s}) for period in periods for s in sgd]
         + [("decent_dp", s) for s in sgd]
-        + [("adadqn", {"compression": "int4", **s}) for s in (*ours, {**ours[-1], "overlap": True})]
+        + [("adadqn", {"compression": "int4", **s}) for s in ours]
     )
 
 
@@ -144,13 +150,15 @@ def link(arguments):
                 arguments.search.write_text(json.dumps(found))
         final, choices = found[split]
         limit_rate(MEGABITS)
-        runs = [
-            [race(name, s, task, 4, steps or 24, score_every=steps or 0) for name, s, steps, _ in choices]
-            for _ in range(arguments.repeats)
-        ]
+        runs = [[] for _ in choices]
+        for _ in range(arguments.repeats):
+            for (name, settings, steps, _), results in zip(choices, runs, strict=True):
+                # A run of over a minute is bound by the link alone, and would only repeat itself.
+                if not results or (steps and results[0].seconds < 60):
+                    results.append(race(name, settings, task, 4, steps or 16, score_every=steps or 0))
         print(f"\n{split}: time to {final - 1:.2f}, one point below DDP after {LINK_STEPS} steps\n")
         print("| | steps | seconds | ms per step | MB per step | accuracy |\n" + "| --- " * 6 + "|")
-        for (name, settings, steps, top), results in zip(choices, zip(*runs, strict=True), strict=True):
+        for (name, settings, steps, top), results in zip(choices, runs, strict=True):
             seconds = spread([result.seconds for result in results], 1) if steps else "not reached"
             pace = statistics.median(1000 * result.seconds / result.steps for result in results)
             traffic = statistics.median(result.bytes / result.steps / 1e6 for result in results)

@@ -103,8 +103,9 @@ class GlooLinks(Links):
         source = self._other_end[peer]
         raw = bytearray(HEADER_BYTES)
         header = torch.frombuffer(raw, dtype=torch.uint8)
+        next_header = group.recv([header], source, _HEADER_TAG)
         while True:
-            group.recv([header], source, _HEADER_TAG).wait(_FOREVER)
+            next_header.wait(_FOREVER)
             self._heard[peer] = time.monotonic()
             channel, generation, sequence, length = _HEADER.unpack(raw)
             if channel > max(Channel) or length > self._payload_limit:
@@ -114,16 +115,19 @@ class GlooLinks(Links):
             if channel == Channel.GOODBYE:
                 self._drop(peer, _CLOSED)
                 return
+            payload = self.buffer(length) if length else None
+            body = group.recv([payload], source, _PAYLOAD_TAG) if length else None
+            # Posted now, so that the next header follows this payload without a round trip.
+            next_header = group.recv([header], source, _HEADER_TAG)
+            if body is not None:
+                body.wait(_FOREVER)
+                self._heard[peer] = time.monotonic()
             if channel == Channel.HEARTBEAT:
                 continue
-            payload = self.buffer(length) if length else None
-            if payload is not None:
-                group.recv([payload], source, _PAYLOAD_TAG).wait(_FOREVER)
-                self._heard[peer] = time.monotonic()
             with self._changed:
                 self.inbox[peer, channel].append(Message(Channel(channel), generation, sequence, payload))
                 self._changed.notify()
-            del payload  # or it would stay out of the pool until the next message
+            del payload, body  # or it would stay out of the pool until the next message
 
     def _write(self, peer: int, group: Any) -> None:
         waits = self._waits
