@@ -50,6 +50,33 @@ def test_the_recursion_in_matrix_form(monkeypatch, period, rounds, piece):
     assert results[0][1].messages_sent == 2 * rounds * 12 // period
 
 
+@pytest.mark.parametrize("weights", ["metropolis", "laplacian"])
+def test_a_complete_graph_steps_as_all_reduce_does_and_rarely_sends_the_weights(weights):
+    bowls, x = Bowls(4), np.zeros(6)
+    for _ in range(20):
+        x = x - 0.1 * np.mean([bowls.gradient(i, x) for i in range(4)], axis=0)
+    work = partial(run_bowls, steps=20, local_optimizer=SGD, trigger_threshold=0)
+    for own, stats, _ in simulate(work, Topology.complete(4, weights=weights)):
+        np.testing.assert_allclose(own, x, atol=1e-10)
+        assert stats.messages_sent == 3 * (20 + 2)
+
+
+@pytest.mark.parametrize("compression", [None, "int4"])
+def test_weights_that_part_on_a_complete_graph_meet_again(compression):
+    def train(rank):
+        x = Bowls(2).parameter()
+        optimizer = AdaDQN([x], local_optimizer=SGD, compression=compression)
+        for step in range(300):
+            Bowls(2).closure(rank, x)()
+            if (rank, step) == (1, 3):
+                x.grad[0] = torch.nan
+            optimizer.step()
+        return x.detach()
+
+    for x in simulate(train, Topology.path(2)):
+        np.testing.assert_allclose(x, Bowls(2).optimum(), atol=1e-6)
+
+
 def test_the_built_in_step_is_its_formula():
     generator = np.random.default_rng(0)
     w = 3 * generator.normal(size=(4, 300))
@@ -69,10 +96,11 @@ def test_the_built_in_step_is_its_formula():
     np.testing.assert_allclose(parameter.detach(), w, rtol=1e-8)
 
 
+@pytest.mark.parametrize("topology", [RING, Topology.complete(4)], ids=["ring", "complete"])
 @pytest.mark.parametrize("seed", range(12))
-def test_mixing_keeps_the_mean_and_the_corrections_sum_to_zero(monkeypatch, seed):
+def test_mixing_keeps_the_mean_and_the_corrections_sum_to_zero(monkeypatch, seed, topology):
     generator = np.random.default_rng(seed)
-    monkeypatch.setattr(vectors, "PIECE", int(generator.integers(3, 20)))
+    monkeypatch.setattr(vectors, "PIECE", int(generator.integers(1, 20)))
     settings = {
         "compression": list(CODECS)[seed % 4],
         "overlap": seed % 3 == 0,
@@ -91,7 +119,7 @@ def test_mixing_keeps_the_mean_and_the_corrections_sum_to_zero(monkeypatch, seed
         with optimizer.averaged():
             return x.detach().clone(), optimizer.state_dict()["engine"]["gossip"], optimizer.stats
 
-    results = simulate(train, RING)
+    results = simulate(train, topology)
     torch.testing.assert_close(results[0][0], -0.1 * gradients.mean(1).sum(0), rtol=0, atol=1e-12)
     assert sum(state["correction"] for _, state, _ in results).abs().max() < 1e-12
     assert sum(stats.messages_skipped for *_, stats in results) > 0
@@ -118,7 +146,7 @@ def test_gloo_gives_the_bits_of_the_simulation(settings):
 
 
 def long_vector(rank):
-    x = torch.zeros(3 * vectors.PIECE + 5, requires_grad=True)
+    x = torch.zeros(17 * vectors.PIECE + 5, requires_grad=True)
     optimizer = AdaDQN([x], local_optimizer=SGD)
     for step in range(6):
         x.grad = torch.arange(len(x)).remainder(7).float() * (rank + step)
@@ -127,7 +155,7 @@ def long_vector(rank):
         return float((x + 0.1 * 18 * torch.arange(len(x)).remainder(7)).abs().max())
 
 
-def test_a_vector_of_many_pieces_crosses_gloo_whole():
+def test_a_vector_of_several_messages_crosses_gloo_whole():
     assert max(run_ranks(long_vector, 2)) < 1e-5
 
 

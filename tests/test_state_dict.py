@@ -16,6 +16,7 @@ KINDS = {
     "paper": (partial(AdaDQN.paper, topology=None, lr=0.2), torch.float64),
     "full": (partial(AdaDQN, stochastic=False), torch.float64),
     "full-int8": (partial(AdaDQN, stochastic=False, compression="int8"), torch.float32),
+    "every-step": (partial(AdaDQN, stochastic=True), torch.float32),
     "minibatch": (partial(AdaDQN, stochastic=True, max_local_steps=3, trigger_threshold=1.2), torch.float32),
     "overlap-int4": (partial(AdaDQN, max_local_steps=3, overlap=True, compression="int4"), torch.float32),
     "adamw-bf16": (partial(AdaDQN, local_optimizer=ADAMW, max_local_steps=2), torch.bfloat16),
@@ -66,6 +67,12 @@ def test_a_resumed_run_is_bit_identical(kind, stop):
     unbroken = simulate(partial(train, kind=kind, stop=12), TRIO)
     assert_same_run(resumed, unbroken, rtol=0, atol=0)
     assert resumed[1]["optimizer"]["progress"] == unbroken[1]["optimizer"]["progress"]
+
+
+def test_a_resumed_pair_sends_its_weights_at_the_same_steps():
+    run, pair = partial(train, kind="every-step"), Topology.path(2)
+    resumed = simulate(partial(run, stop=20, saved=simulate(partial(run, stop=7), pair)), pair)
+    assert_same_run(resumed, simulate(partial(run, stop=20), pair), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize(

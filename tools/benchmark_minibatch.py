@@ -1,6 +1,6 @@
 """Minibatch accuracy and bytes against all-reduce on the same batches, in simulation.
 
-python tools/benchmark_minibatch.py [mlp] [parts] [cnn] [transformer] [--seeds 3] [--data-dir DIR]
+python tools/benchmark_minibatch.py [mlp] [parts] [pair] [cnn] [transformer] [--seeds 3] [--data-dir DIR]
 """
 
 import argparse
@@ -32,7 +32,7 @@ def all_reduce(task, nodes, steps, seed, make_optimizer):
 
 
 def decentralized(task, nodes, steps, seed, **settings):
-    """The nodes' mean score, the averaged model's, the bytes against ring all-reduce, and skipped messages."""
+    """The nodes' mean score, the averaged model's, bytes against ring all-reduce, and skipped messages."""
     batches = task.batches(nodes, steps, seed)
 
     def train(rank):
@@ -116,6 +116,14 @@ def parts(folder, seeds):
         table.row("no tracking")
 
 
+def pair(folder, seeds):
+    task = tasks.mnist(folder, partial(tasks.mlp, 196, 64, 10), skewed=True)
+    table = Table("MLP, skewed", task, 2, 600, seeds)
+    table.peer(GRID)
+    table.row("no settings")
+    table.row("int4", compression="int4")
+
+
 def cnn(folder, seeds):
     task = tasks.mnist(folder, partial(tasks.example("cnn").make_model, 14), skewed=True)
     table = Table("CNN with BatchNorm, skewed", task, 8, 300, seeds)
@@ -125,14 +133,15 @@ def cnn(folder, seeds):
 
 def transformer(folder, seeds):
     table = Table("Transformer, test loss", tasks.language(), 4, 300, seeds, best=min)
-    grid = [partial(AdamW, lr=lr) for lr in (0.003, 0.01, 0.02)]
+    grid = [partial(AdamW, lr=lr) for lr in (0.003, 0.01, 0.001)]
     table.peer(grid)
-    table.row("AdamW, lr 0.01", local_optimizer=grid[1])
+    for make in grid[:2]:
+        table.row(f"AdamW, lr {make.keywords['lr']}", local_optimizer=make)
     table.row("no settings")
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (mlp, parts, cnn, transformer)}
+    studies = {study.__name__: study for study in (mlp, parts, pair, cnn, transformer)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="|".join(studies), default=list(studies))
     parser.add_argument("--seeds", type=int, default=3)

@@ -7,11 +7,12 @@ tracked gradients since it last spoke. With ``L u = sum_j W_ij (u_j - u_i)`` ove
 
 So ``pull`` is L applied to the copies, and no neighbour's copy is stored. L sums to zero over the network,
 whatever the codec and the trigger do: the mean of x is kept, and the corrections sum to zero.
+A round can leave out the weights, and then makes only the last of these four updates.
 """
 
 import math
 from collections import deque
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
@@ -20,18 +21,28 @@ from .._transport.lane import Lane
 from .codecs import EXACT, Codec
 from .vectors import dot, is_finite, pieces
 
-_WINDOW_BYTES = 1 << 22  # on their way at once, which bounds the buffers
+# gloo spends about a millisecond on each message, so many pieces share one. Checkpoints hold open messages.
+_PIECES_PER_MESSAGE = 8
+_WINDOW = 2  # messages on their way at once, which bounds the buffers
 _VECTORS = ("copy", "pull", "correction", "accumulated")
 
 
 class _Flight(TypedDict):
-    """One piece of a round that has been sent but not applied."""
+    """One message of a round that has been sent but not applied."""
 
-    start: int
-    stop: int
+    first: int  # piece
     exact: bool
+    weights: bool
     own: Tensor | None
     received: dict[int, Tensor | None] | None
+
+
+class _Part(NamedTuple):
+    """A piece of the vectors, and the bytes of a payload that hold it."""
+
+    piece: slice
+    change: slice
+    mean: slice
 
 
 class StreamingGossip:
@@ -72,20 +83,25 @@ class StreamingGossip:
                 return True
         return False
 
-    def exchange(self, speak: bool, rounds: int) -> None:
-        """Gossip for some rounds, sending data only if ``speak``."""
+    @property
+    def mixes_at_once(self) -> bool:
+        """Whether one round gives every node the network's mean, as on a complete graph."""
+        lowest, highest = self._lane.mesh.spectrum
+        return lowest == highest and self._has_copies and not self._overlap
+
+    def exchange(self, speak: bool, rounds: int, weights: bool) -> None:
+        """Gossip for some rounds, sending data only if ``speak``. All nodes pass the same ``weights``."""
         if not self._lane.weights:
             self._squared_tracker = dot(self.accumulated, self.accumulated) / max(self.count, 1) ** 2
             self.count = 0
             return
         for index in range(rounds):
-            self._round(speak or not self._has_copies, last=index == rounds - 1)
+            self._round(speak or not self._has_copies, weights, last=index == rounds - 1)
 
-    def _round(self, speak: bool, last: bool) -> None:
-        self._lane.count(sent=2 * speak, skipped=2 * (not speak))
+    def _round(self, speak: bool, weights: bool, last: bool) -> None:
+        vectors = 1 + weights
+        self._lane.count(sent=vectors * speak, skipped=vectors * (not speak))
         exact = self._codec is EXACT or not self._has_copies
-        codec = EXACT if exact else self._codec
-        window = max(2, _WINDOW_BYTES // (2 * codec.size(self._scratch)))
         stays_open = last and self._overlap
         share = 1 / max(self.count, 1)
         if speak:
@@ -95,15 +111,15 @@ class StreamingGossip:
             # Between rounds the sum is one mean. After the last, what the codec lost is dropped with it:
             # that shows up again in the next tracked gradients.
             self.count = 0 if last else 1
-        for piece in self._pieces:
-            own = self._encode(piece, codec, share) if speak else None
-            self._lane.post(own)
-            self._flights.append(
-                _Flight(start=piece.start, stop=piece.stop, exact=exact, own=own, received=None)
-            )
-            if len(self._flights) >= window and not stays_open:
+        for first in range(0, len(self._pieces), _PIECES_PER_MESSAGE):
+            flight = _Flight(first=first, exact=exact, weights=weights, own=None, received=None)
+            if speak:
+                flight["own"] = self._encode(flight, share)
+            self._lane.post(flight["own"])
+            self._flights.append(flight)
+            if len(self._flights) >= _WINDOW and not stays_open:
                 self._apply(self._flights.popleft())
-        self._has_copies = True
+        self._has_copies |= weights
         if not stays_open:
             self.finish()
 
@@ -118,7 +134,7 @@ class StreamingGossip:
             self._receive(flight)
 
     def restart(self) -> None:
-        """Forget the neighbours. The next round sends the whole weights, exactly."""
+        """Forget the neighbours. The next round with weights sends them whole, and exactly."""
         for name in _VECTORS:
             getattr(self, name).zero_()
         self._flights.clear()
@@ -149,57 +165,76 @@ class StreamingGossip:
     def _scratch_for(self, piece: slice) -> Tensor:
         return self._scratch[: piece.stop - piece.start]
 
-    def _encode(self, piece: slice, codec: Codec, share: float) -> Tensor:
-        x = self._x[piece]
-        size = codec.size(x)
-        payload = self._lane.buffer(_aligned(size) + size)
-        payload[size:-size] = 0  # never send what the buffer held before
-        in_place = codec is EXACT and x.is_cpu
-        change = payload[:size].view(x.dtype) if in_place else self._scratch_for(piece)
-        torch.sub(x, self.copy[piece], out=change)
-        mean = self.accumulated[piece] if share == 1 else self.accumulated[piece].mul_(share)
-        self._squared_tracker += dot(mean, mean)
-        if not (is_finite(change) and math.isfinite(self._squared_tracker)):
+    def _layout(self, flight: _Flight) -> tuple[Codec, list[_Part], int]:
+        """The codec, where each piece lies in the payload, and the payload's length."""
+        codec, parts, end = EXACT if flight["exact"] else self._codec, [], 0
+        for piece in self._pieces[flight["first"] : flight["first"] + _PIECES_PER_MESSAGE]:
+            size = codec.size(self._scratch_for(piece))
+            stride = size + -size % 8
+            start = end + stride * flight["weights"]
+            parts.append(_Part(piece, change=slice(end, end + size), mean=slice(start, start + size)))
+            end = start + stride
+        return codec, parts, end
+
+    def _encode(self, flight: _Flight, share: float) -> Tensor:
+        codec, parts, length = self._layout(flight)
+        payload = self._lane.buffer(length)
+
+        def slot(span: slice) -> Tensor:
+            payload[span.stop : span.stop + -span.stop % 8] = 0  # never send what the buffer held before
+            return payload[span]
+
+        for part in parts:
+            x, mean = self._x[part.piece], self.accumulated[part.piece]
+            if share != 1:
+                mean.mul_(share)
+            self._squared_tracker += dot(mean, mean)
+            self._require(math.isfinite(self._squared_tracker))
+            codec.encode(mean, slot(part.mean))
+            if flight["weights"]:
+                in_place = codec is EXACT and x.is_cpu
+                change = slot(part.change).view(x.dtype) if in_place else self._scratch_for(part.piece)
+                self._require(is_finite(torch.sub(x, self.copy[part.piece], out=change)))
+                if not in_place:
+                    codec.encode(change, slot(part.change))
+        return payload
+
+    def _require(self, finite: bool) -> None:
+        if not finite:
             raise FloatingPointError(
                 f"rank {self._lane.rank} would send inf or NaN to its neighbours: check the weights that "
                 "were loaded into its model, or lower lr"
             )
-        if not in_place:
-            codec.encode(change, payload[:size])
-        codec.encode(mean, payload[-size:])
-        return payload
 
     def _receive(self, flight: _Flight) -> dict[int, Tensor | None]:
         received = flight["received"]
         if received is None:
-            size = (EXACT if flight["exact"] else self._codec).size(self._x[flight["start"] : flight["stop"]])
-            received = flight["received"] = self._lane.collect(_aligned(size) + size)
+            received = flight["received"] = self._lane.collect(self._layout(flight)[2])
         return received
 
     def _apply(self, flight: _Flight) -> None:
-        piece = slice(flight["start"], flight["stop"])
-        codec = EXACT if flight["exact"] else self._codec
-        scratch, pull, gain = self._scratch_for(piece), self.pull[piece], self._gain()
-        size = codec.size(scratch)
+        (codec, parts, _), gain = self._layout(flight), self._gain()
+        received = [(self._lane.weights[peer], payload) for peer, payload in self._receive(flight).items()]
 
-        def decoded(payload: Tensor | None) -> tuple[Tensor, Tensor]:
-            if payload is None:
-                return (silence := scratch.new_zeros(()).expand_as(scratch)), silence
-            return codec.decode(payload[:size], scratch), codec.decode(payload[-size:], scratch)
+        def decoded(payload: Tensor | None, span: slice, like: Tensor) -> Tensor:
+            return (
+                like.new_zeros(()).expand_as(like) if payload is None else codec.decode(payload[span], like)
+            )
 
-        own_change, own_mean = decoded(flight["own"])
-        for peer, payload in self._receive(flight).items():
-            (change, mean), weight = decoded(payload), self._lane.weights[peer]
-            # Differences first: both ends then round alike, and the flows cancel.
-            pull.add_(torch.sub(change, own_change, out=scratch), alpha=weight)
-            self.correction[piece].add_(torch.sub(mean, own_mean, out=scratch), alpha=gain * weight)
-            if self.count:
-                # Gradients not yet sent were tracked with the old correction, which would be made twice.
-                self.accumulated[piece].add_(scratch, alpha=gain * weight * self.count)
-        self.copy[piece].add_(own_change)
-        self._x[piece].add_(pull, alpha=gain)
-        self._squared_pull = dot(pull, pull) + (self._squared_pull if piece.start else 0.0)
-
-
-def _aligned(size: int) -> int:
-    return size + -size % 8
+        for piece, change, mean in parts:
+            scratch, pull = self._scratch_for(piece), self.pull[piece]
+            own = decoded(flight["own"], mean, scratch)
+            for weight, payload in received:
+                # Differences first: both ends then round alike, and the flows cancel.
+                torch.sub(decoded(payload, mean, scratch), own, out=scratch)
+                self.correction[piece].add_(scratch, alpha=gain * weight)
+                if self.count:
+                    # Gradients not yet sent were tracked with the old correction, which would be made twice.
+                    self.accumulated[piece].add_(scratch, alpha=gain * weight * self.count)
+            if flight["weights"]:
+                own = decoded(flight["own"], change, scratch)
+                for weight, payload in received:
+                    pull.add_(torch.sub(decoded(payload, change, scratch), own, out=scratch), alpha=weight)
+                self.copy[piece].add_(own)
+                self._x[piece].add_(pull, alpha=gain)
+                self._squared_pull = dot(pull, pull) + (self._squared_pull if piece.start else 0.0)

@@ -25,6 +25,7 @@ from .tracker import Gradients, Tracker
 _TRIGGER_THRESHOLD = 0.5
 _MAX_DRIFT = 30.0
 _PROGRESS_MEMORY = 0.9
+_WEIGHTS_INTERVAL = 16  # exchanges, while all nodes take the same steps
 _log = logging.getLogger("torchdqn")
 
 
@@ -123,15 +124,18 @@ class MinibatchEngine(Engine):
         held = not due and self._too_far()
         if gradients is not None and (due or held):
             self._tracker.accumulate(gradients, scale, self.groups)
-        if due:
+        # If every step is along the network's mean gradient, only rounding and mishaps part the weights.
+        in_step = self._length == 1 and self._gossip.mixes_at_once
+        weights = due and not (in_step and self.progress.iterations % _WEIGHTS_INTERVAL)
+        if weights:
             self._anchor.copy_(self.flat.x)
         try:
             if due:
-                self._exchange()
+                self._exchange(weights)
             if gradients is not None and not held:
                 self._move(self._tracker.tracked(gradients, scale, self.groups, accumulate=not due))
         except BaseException as error:
-            if due or isinstance(error, FloatingPointError):
+            if weights or isinstance(error, FloatingPointError):
                 self.flat.x.copy_(self._anchor)
             raise
         finally:
@@ -158,7 +162,7 @@ class MinibatchEngine(Engine):
             )
         period.moves, period.drift, period.first_step = period.moves + 1, drift, period.first_step or drift
 
-    def _exchange(self) -> None:
+    def _exchange(self, weights: bool) -> None:
         period, gossip = self._period, self._gossip
         gossip.finish()
         # Agreeing takes n - 1 rounds of headers, so doing it every n - 1 exchanges costs one round each.
@@ -169,8 +173,8 @@ class MinibatchEngine(Engine):
         self._unsent_drift += period.drift
         # Local steps and mixing can cancel in the weights while the trackers still disagree, so both count.
         limit = self._threshold * self._usual_drift
-        speak = self._unsent_drift >= limit or gossip.has_moved(limit)
-        gossip.exchange(speak, self._rounds)
+        speak = self._unsent_drift >= limit or (weights and gossip.has_moved(limit))
+        gossip.exchange(speak, self._rounds, weights)
         self._unsent_drift *= not speak
         self.progress.iterations += 1
         self.progress.diagnostics = {
