@@ -82,17 +82,18 @@ def test_the_built_in_step_is_its_formula():
     w = 3 * generator.normal(size=(4, 300))
     parameter = torch.tensor(w, requires_grad=True)
     optimizer = AdaDQN([parameter], lr=0.5)
-    m, s = np.zeros_like(w), np.zeros((4, 1))
+    m, s, t = np.zeros_like(w), np.zeros((4, 1)), 0
     for step in range(1, 200):
         v = generator.normal(size=w.shape) * [[1], [10], [1e-3], [0]] * (1e4 if step == 190 else 1)
         parameter.grad = torch.tensor(v)
         optimizer.step()
         m, s = 0.9 * m + 0.1 * v, 0.999 * s + 0.001 * np.mean(v**2, 1, keepdims=True)
         scale = (s + 0.01 * s.mean()) / (1 - 0.999**step)
+        t += max(0, 1 - np.sum(m**2) / np.sum(v**2))
         if step % 8 == 1:
             size = max(1, np.sqrt(np.mean(w**2)))
         divisor = np.sqrt(np.maximum(scale, np.mean(m**2, 1, keepdims=True)))
-        w = w - 0.5 / np.sqrt(1 + step / 500) * 40 / 300 * size * m / divisor
+        w = w - 0.5 / np.sqrt(1 + t / (500 / 8**1.5)) * 40 / 300 * size * m / divisor
     np.testing.assert_allclose(parameter.detach(), w, rtol=1e-8)
 
 

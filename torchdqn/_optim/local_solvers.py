@@ -28,9 +28,9 @@ class LocalSolver(Protocol):
 
 
 class BuiltIn:
-    def __init__(self, flat: FlatParameters) -> None:
+    def __init__(self, flat: FlatParameters, nodes: int) -> None:
         self._slots = flat.slots
-        self._rule = NormalisedStep(flat.x)
+        self._rule = NormalisedStep(flat.x, nodes)
 
     def step(self, tracked: Tracked, groups: Groups) -> float:
         squared = 0.0

@@ -51,7 +51,7 @@ class MinibatchEngine(Engine):
         )
         self._max_drift = settings.max_drift or _MAX_DRIFT
         self._solver: LocalSolver = (
-            BuiltIn(flat)
+            BuiltIn(flat, nodes=len(lane.mesh.matrix))
             if settings.local_optimizer is None
             else Wrapped(flat, settings.local_optimizer, self.groups)
         )
