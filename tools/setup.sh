@@ -4,11 +4,18 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 [ -x .venv/bin/python ] || "${PYTHON:-python3}" -m venv .venv
-extras=$(IFS=,; echo "$*")
-stamp=".venv/installed-$({ echo "$extras"; cat setup.cfg constraints.txt; } | cksum | cut -d ' ' -f 1)"
-if [ ! -e "$stamp" ]; then
+# One stamp for each part, so that asking for less than is there never reinstalls under a running test.
+stamps=".venv/installed-$(cat setup.cfg constraints.txt | cksum | cut -d ' ' -f 1)"
+missing=
+for part in torchdqn "$@"; do
+  [ -e "$stamps-$part" ] || missing=yes
+done
+if [ -n "$missing" ]; then
   echo "Installing into .venv; the first time, this takes a few minutes." >&2
+  extras=$(IFS=,; echo "$*")
   .venv/bin/python -m pip install --quiet "$(grep '^torch==' constraints.txt)"
   .venv/bin/python -m pip install --quiet --constraint constraints.txt --editable ".${extras:+[$extras]}"
-  touch "$stamp"
+  for part in torchdqn "$@"; do
+    touch "$stamps-$part"
+  done
 fi
