@@ -1,6 +1,8 @@
 """Failures and mistakes in simulation, where they can be placed exactly."""
 
+import contextlib
 import random
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -259,3 +261,22 @@ def test_a_gradient_that_is_not_finite_stays_on_its_node(mode, bad):
     results = np.array(simulate(train, Topology.ring(3)))
     assert np.isfinite(results).all()
     assert mode == "paper" or abs(results - bowls.optimum()).max() < 1e-6
+
+
+@pytest.mark.parametrize("last_step", [5, 16])
+def test_a_complete_graph_outlives_a_node_whether_or_not_the_weights_are_due(last_step):
+    def train(rank):
+        x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+        local = partial(torch.optim.SGD, lr=0.1)
+        with (
+            contextlib.suppress(KeyError),
+            AdaDQN([x], local_optimizer=local, on_failure="continue") as optimizer,
+        ):
+            for step in range(200):
+                if (rank, step) == (0, last_step):
+                    raise KeyError
+                x.grad = x.detach() - rank
+                optimizer.step()
+            return x[0].item(), optimizer.stats.lost_ranks
+
+    assert simulate(train, Topology.complete(4))[1:] == [(pytest.approx(2), [0])] * 3

@@ -1,5 +1,6 @@
 """A data file as read, before its width and the meaning of its labels are fixed."""
 
+import unicodedata
 from array import array
 from dataclasses import dataclass
 from typing import TypedDict
@@ -43,7 +44,7 @@ class Table:
 
 def name_key(name: str) -> str:
     """What two spellings of a name have in common."""
-    return " ".join(name.casefold().split())
+    return " ".join(unicodedata.normalize("NFC", name.casefold()).split())
 
 
 def label_key(label: str) -> float | str:
