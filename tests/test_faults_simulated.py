@@ -269,12 +269,12 @@ def test_a_complete_graph_outlives_a_node_whether_or_not_the_weights_are_due(las
         x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
         local = partial(torch.optim.SGD, lr=0.1)
         with (
-            contextlib.suppress(KeyError),
+            contextlib.suppress(Killed),
             AdaDQN([x], local_optimizer=local, on_failure="continue") as optimizer,
         ):
             for step in range(200):
                 if (rank, step) == (0, last_step):
-                    raise KeyError
+                    raise Killed
                 x.grad = x.detach() - rank
                 optimizer.step()
             return x[0].item(), optimizer.stats.lost_ranks

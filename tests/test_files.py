@@ -218,7 +218,5 @@ def test_random_damage_raises_nothing_but_file_errors(load, text):
     assert 0 < refused < 300
 
 
-def test_an_accent_is_the_same_however_it_is_encoded(tmp_path):
-    path = tmp_path / "accents.csv"
-    path.write_text("dose,label\n1,gu\u00e9ri\n2,malade\n3,gue\u0301ri\n", encoding="utf-8")
-    assert load_dataset(path).labels.tolist() == [-1, 1, -1]
+def test_an_accent_is_the_same_however_it_is_encoded(load):
+    assert load("dose,label\n1,gu\u00e9ri\n2,malade\n3,gue\u0301ri\n").labels.tolist() == [-1, 1, -1]

@@ -81,9 +81,9 @@ GRID = [partial(SGD, lr=lr, momentum=0.9) for lr in (0.03, 0.1, 0.3)]
 GRID += [partial(Adam, lr=lr) for lr in (0.003, 0.01, 0.03)]
 
 
-def mlp_table(folder, seeds, skewed):
+def mlp_table(folder, seeds, skewed, nodes=8):
     task = tasks.mnist(folder, partial(tasks.mlp, 196, 64, 10), skewed)
-    return Table(f"MLP, {'skewed' if skewed else 'even'}", task, 8, 600, seeds)
+    return Table(f"MLP, {'skewed' if skewed else 'even'}", task, nodes, 600, seeds)
 
 
 def mlp(folder, seeds):
@@ -117,8 +117,7 @@ def parts(folder, seeds):
 
 
 def pair(folder, seeds):
-    task = tasks.mnist(folder, partial(tasks.mlp, 196, 64, 10), skewed=True)
-    table = Table("MLP, skewed", task, 2, 600, seeds)
+    table = mlp_table(folder, seeds, skewed=True, nodes=2)
     table.peer(GRID)
     table.row("no settings")
     table.row("int4", compression="int4")

@@ -170,7 +170,7 @@ class StreamingGossip:
         codec, parts, end = EXACT if flight["exact"] else self._codec, [], 0
         for piece in self._pieces[flight["first"] : flight["first"] + _PIECES_PER_MESSAGE]:
             size = codec.size(self._scratch_for(piece))
-            stride = size + -size % 8
+            stride = _aligned(size)
             start = end + stride * flight["weights"]
             parts.append(_Part(piece, change=slice(end, end + size), mean=slice(start, start + size)))
             end = start + stride
@@ -181,7 +181,7 @@ class StreamingGossip:
         payload = self._lane.buffer(length)
 
         def slot(span: slice) -> Tensor:
-            payload[span.stop : span.stop + -span.stop % 8] = 0  # never send what the buffer held before
+            payload[span.stop : _aligned(span.stop)] = 0  # never send what the buffer held before
             return payload[span]
 
         for part in parts:
@@ -238,3 +238,7 @@ class StreamingGossip:
                 self.copy[piece].add_(own)
                 self._x[piece].add_(pull, alpha=gain)
                 self._squared_pull = dot(pull, pull) + (self._squared_pull if piece.start else 0.0)
+
+
+def _aligned(size: int) -> int:
+    return size + -size % 8

@@ -56,7 +56,7 @@ class MinibatchEngine(Engine):
             else Wrapped(flat, settings.local_optimizer, self.groups)
         )
         self._gossip = StreamingGossip(lane, flat.x, CODECS[settings.compression], settings.overlap)
-        # Where the period began. During an exchange, the weights to go back to if it fails.
+        # Where the period began, or the weights last travelled: what to go back to if a step fails.
         self._anchor = flat.x.clone()
         self._scratch = flat.x.new_empty(min(PIECE, len(flat.x)))
         self._tracker = Tracker(flat, self._gossip, weight_decay=settings.local_optimizer is None)
