@@ -26,7 +26,7 @@ def test_the_snippets_run_and_the_links_hold(page, tmp_path, monkeypatch):
             if not excuse:
                 exec(compiled, namespace)
             continue
-        for script in re.findall(r"\b(?:tools|examples)/\w+\.\w+", code):
+        for script in re.findall(r"\b(?:tools|examples)/[\w/]+\.\w+", code):
             assert (ROOT / script).is_file()
         run = subprocess.run(["bash", "-enc" if excuse else "-ec", code], capture_output=True, text=True)
         assert run.returncode == 0, run.stderr

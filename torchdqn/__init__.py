@@ -1,13 +1,13 @@
 """Decentralized training for PyTorch."""
 
 from ._checkpoints.checkpoints import Checkpoints
+from ._links.errors import NetworkError
+from ._links.simulation import simulate
 from ._monitor.monitor import Monitor
 from ._optim.adadqn import AdaDQN
 from ._optim.optimizer import DecentralizedOptimizer
 from ._optim.stats import Stats
 from ._topology.topology import Topology
-from ._transport.errors import NetworkError
-from ._transport.simulation import simulate
 
 __all__ = [
     "AdaDQN",

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._method.checks import require_count, require_number
-from ._method.curvature import MemorylessBFGS
-from ._method.local_steps import StoppingRule
+from ._checks import require_count, require_number
+from ._methods.paper.curvature import MemorylessBFGS
+from ._methods.paper.local_steps import StoppingRule
 from ._topology.topology import Topology
 
 __all__ = [

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import nn
 
-from .._method.checks import require_count
+from .._checks import require_count
+from .._links.errors import DisagreementError
 from .._optim.checkpoint import checked
 from .._optim.optimizer import DecentralizedOptimizer
-from .._transport.errors import DisagreementError
 from .files import Shelf
 from .generators import generator_states, restore_generators
 from .together import together

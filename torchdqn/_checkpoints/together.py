@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import torch
 
+from .._links.errors import DisagreementError
 from .._optim.optimizer import DecentralizedOptimizer
-from .._transport.errors import DisagreementError
 
 _MESSAGE_BYTES = 2000
 

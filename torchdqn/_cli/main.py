@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib.metadata import PackageNotFoundError, version
 from typing import NoReturn
 
-from .._transport.errors import NetworkError
+from .._links.errors import NetworkError
 from . import exit_codes, solve, solve_arguments
 
 # How long a worker leaves it to its launcher's first worker to report an error.

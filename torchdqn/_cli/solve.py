@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._links.errors import NetworkError
+from .._links.simulation import simulate
+from .._links.world import World
 from .._optim.optimizer import DecentralizedOptimizer
-from .._transport.errors import NetworkError
-from .._transport.simulation import simulate
-from .._transport.world import World
 from . import exit_codes, outputs, result
 from .graphs import choose_topology
 from .methods import DEFAULT, Choice

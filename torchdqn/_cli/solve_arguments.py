@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._method.codecs import CODECS
+from .._compression.codecs import CODECS
 from .._optim.optimizer import DEFAULT_TIMEOUT
 from ..problems._dataset import PARTITIONS
 from ..problems._load import NAMES

@@ -7,24 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._group.connection import Connection, decode_json, encode_json
+from .._links.errors import DisagreementError
+from .._links.world import World
 from .._topology.topology import Topology
-from .._transport.errors import DisagreementError
-from .._transport.network import Network, decode_json, encode_json
-from .._transport.world import World
 from ..problems._table import MAX_FEATURES
 
 _LARGEST_PAYLOAD = 4 * 8 * (MAX_FEATURES + 1)  # the sums behind --standardise
 
 
 class Team:
-    def __init__(self, network: Network, size: int) -> None:
-        self.rank = network.rank
+    def __init__(self, connection: Connection, size: int) -> None:
+        self.rank = connection.rank
         self.size = size
-        self.compare = network.compare
-        self._lane = network.control
+        self.compare = connection.compare
+        self._network = connection.control
 
     def add_up(self, values: Tensor) -> Tensor:
-        return self._lane.reduce(values)
+        return self._network.reduce(values)
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's JSON value, in rank order."""
@@ -39,23 +39,23 @@ class Team:
         return [decode_json(part) for part in self.add_up(joined).split(lengths.tolist())]
 
     def largest(self, value: float) -> float:
-        return float(self._lane.reduce(torch.tensor(value, dtype=torch.float64), torch.maximum))
+        return float(self._network.reduce(torch.tensor(value, dtype=torch.float64), torch.maximum))
 
 
 @contextlib.contextmanager
 def assemble(topology: Topology, timeout: float, options: Mapping[str, Any]) -> Iterator[Team]:
     """Link the ranks, which must have equal ``options``. Bad input on one ends the block on all, at once."""
-    network = Network.connect(
+    connection = Connection.connect(
         World.find(), topology, options, timeout=timeout, largest_payload=_LARGEST_PAYLOAD
     )
     try:
-        team = Team(network, topology.size)
+        team = Team(connection, topology.size)
         yield team
         team.largest(0)  # nobody goes on before all have come through
     except (ValueError, OSError) as error:
-        network.abort(DisagreementError(str(error)))  # the kind of notice that arrives word for word
+        connection.abort(DisagreementError(str(error)))  # the kind of notice that arrives word for word
         raise
     except BaseException as error:
-        network.abort(error)
+        connection.abort(error)
         raise
-    network.close()
+    connection.close()

@@ -9,10 +9,10 @@ from typing import Any, Self, SupportsFloat
 
 from torch import Tensor
 
-from .._method.checks import require_count
+from .._checks import require_count
+from .._links.simulation import current_node
 from .._optim.optimizer import DecentralizedOptimizer
 from .._optim.stats import Stats
-from .._transport.simulation import current_node
 
 _FLUSH_SECONDS = 10
 

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch.optim.optimizer import ParamsT
 
-from .._method.curvature import MemorylessBFGS
-from .._method.local_steps import StoppingRule
-from .._method.tracking import DecayingTrigger, Tracking
+from .._group.network import Network
+from .._methods.paper.curvature import MemorylessBFGS
+from .._methods.paper.local_steps import StoppingRule
+from .._methods.paper.tracking import DecayingTrigger, Tracking
 from .._topology.topology import Topology
-from .._transport.lane import Lane
 from .engine import FULL_GRADIENT, MINIBATCH, Closure, Engine
 from .flat import FlatParameters
 from .full_gradient import FullGradientEngine
@@ -154,13 +154,13 @@ class AdaDQN(DecentralizedOptimizer):
         self._require_own_weights()
         outdated = False
         if session.engine is None:
-            with torch.no_grad(), session.talking() as network:
-                outdated = session.start(network, MINIBATCH) and closure is None
+            with torch.no_grad(), session.communicating() as connection:
+                outdated = session.start(connection, MINIBATCH) and closure is None
         with torch.enable_grad():
             loss = None if closure is None else closure()
         # GradScaler sets these two, instead of skipping the call on the one rank that overflowed.
         scale, overflow = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
-        with torch.no_grad(), session.talking():
+        with torch.no_grad(), session.communicating():
             assert isinstance(session.engine, MinibatchEngine)
             session.engine.step(1.0 if scale is None else float(scale), usable=not (outdated or overflow))
             if isinstance(loss, float) or (isinstance(loss, torch.Tensor) and loss.numel() == 1):
@@ -176,10 +176,10 @@ class AdaDQN(DecentralizedOptimizer):
             return {"method": "paper", **settings_of(self._method)}
         return {"method": "adadqn", **settings_of(self._settings)}
 
-    def _build(self, mode: str, flat: FlatParameters, lane: Lane) -> Engine:
+    def _build(self, mode: str, flat: FlatParameters, network: Network) -> Engine:
         if self._settings is None:
-            return super()._build(mode, flat, lane)
+            return super()._build(mode, flat, network)
         progress = self._session.progress
         if mode == MINIBATCH:
-            return MinibatchEngine(flat, lane, progress, self, self._settings)
-        return FullGradientEngine(flat, lane, progress, self, self._method, self._lr_unit, self._watchful)
+            return MinibatchEngine(flat, network, progress, self, self._settings)
+        return FullGradientEngine(flat, network, progress, self, self._method, self._lr_unit, self._watchful)

@@ -7,33 +7,33 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .._method.node import Point
-from .._method.vectors import dot, norm
-from .._transport.lane import Lane
+from .._group.network import Network
+from .._methods.node import Point
+from .._methods.vectors import dot, norm
 
 _PIECE = 1 << 20  # elements in one message, which bounds the extra memory
 
 
-def mean(lane: Lane, values: Tensor) -> Tensor:
+def mean(network: Network, values: Tensor) -> Tensor:
     """The mean of a floating-point tensor over the nodes."""
     result = torch.empty(values.shape, dtype=values.dtype, device=values.device)
     for source, target in zip(values.reshape(-1).split(_PIECE), result.view(-1).split(_PIECE), strict=True):
         # The count travels with the sum, so that it is right even if a node is lost meanwhile.
-        total = lane.reduce(torch.cat([source, source.new_ones(1)]))
+        total = network.reduce(torch.cat([source, source.new_ones(1)]))
         torch.div(total[:-1], total[-1], out=target)
     return result
 
 
-def largest(lane: Lane, values: Iterable[int]) -> list[int]:
+def largest(network: Network, values: Iterable[int]) -> list[int]:
     """The maximum of each integer over the nodes."""
-    return lane.reduce(torch.tensor(list(values), dtype=torch.int64), torch.maximum).tolist()
+    return network.reduce(torch.tensor(list(values), dtype=torch.int64), torch.maximum).tolist()
 
 
-def broadcast(lane: Lane, tensor: Tensor) -> None:
+def broadcast(network: Network, tensor: Tensor) -> None:
     """Overwrite a tensor with the lowest rank's."""
     values = tensor.detach().contiguous()
     for piece in values.view(-1).split(_PIECE) if values.numel() else ():
-        piece.copy_(lane.broadcast(piece))
+        piece.copy_(network.broadcast(piece))
     tensor.detach().copy_(values)
 
 
@@ -44,9 +44,9 @@ def checksum(tensors: Iterable[Tensor]) -> int:
     return value
 
 
-def optimality_error(lane: Lane, point: Point) -> float:
+def optimality_error(network: Network, point: Point) -> float:
     """The paper's measure: the norm of the mean gradient, plus the distance of all x from their mean."""
     x = point.x.cpu().double()
-    centre, gradient = mean(lane, torch.stack([x, point.gradient.cpu().double()]))
-    spread = lane.reduce(torch.tensor(dot(x - centre, x - centre), dtype=torch.float64))
+    centre, gradient = mean(network, torch.stack([x, point.gradient.cpu().double()]))
+    spread = network.reduce(torch.tensor(dot(x - centre, x - centre), dtype=torch.float64))
     return norm(gradient) + math.sqrt(spread)

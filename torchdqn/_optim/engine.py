@@ -7,7 +7,7 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from .._transport.lane import Lane
+from .._group.network import Network
 from .flat import FlatParameters
 
 Closure = Callable[[], Any]
@@ -26,9 +26,11 @@ class Progress:
 class Engine(ABC):
     """Drives a method over flat parameters."""
 
-    def __init__(self, flat: FlatParameters, lane: Lane, progress: Progress, optimizer: Optimizer) -> None:
+    def __init__(
+        self, flat: FlatParameters, network: Network, progress: Progress, optimizer: Optimizer
+    ) -> None:
         self.flat = flat
-        self.lane = lane
+        self.network = network
         self.progress = progress
         self._optimizer = optimizer
 

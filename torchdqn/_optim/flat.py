@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._method.vectors import PIECE
+from .._methods.vectors import PIECE
 
 
 class Slot(NamedTuple):

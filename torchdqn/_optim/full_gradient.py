@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._method.node import AnyMethod, Node, Point
-from .._method.vectors import dot, is_finite, norm
-from .._transport.errors import DisagreementError
-from .._transport.lane import Lane
+from .._group.network import Network
+from .._links.errors import DisagreementError
+from .._methods.node import AnyMethod, Node, Point
+from .._methods.vectors import dot, is_finite, norm
 from .engine import Closure, Engine, Progress
 from .flat import FlatParameters
 from .plain import copied
@@ -25,14 +25,14 @@ class FullGradientEngine(Engine):
     def __init__(
         self,
         flat: FlatParameters,
-        lane: Lane,
+        network: Network,
         progress: Progress,
         optimizer: Optimizer,
         method: AnyMethod,
         lr_unit: float = 1.0,
         watchful: bool = False,
     ) -> None:
-        super().__init__(flat, lane, progress, optimizer)
+        super().__init__(flat, network, progress, optimizer)
         self._method = method
         self._lr_unit = lr_unit
         self._watchful = watchful
@@ -49,18 +49,18 @@ class FullGradientEngine(Engine):
             if point is not None and not torch.equal(x, point.x):
                 # New weights make the state stale. Neighbours that kept theirs will see another generation.
                 point = None
-                self.lane.network.generation += 1
+                self.network.connection.generation += 1
             elif point is not None and self._check_is_due():
                 self._require_same(point, self._evaluate(closure, x))
             while True:
-                mesh = self.lane.mesh
-                node = Node(self.lane, lambda x: self._evaluate(closure, x), lr, self.progress.iterations)
+                membership = self.network.membership
+                node = Node(self.network, lambda x: self._evaluate(closure, x), lr, self.progress.iterations)
                 if point is None:
                     point = self._first_point(closure, x)
                     state = self._method.start(node, point)
                 new, state = self._method.step(node, point, state)
-                self.lane.agree()
-                if self.lane.mesh is mesh:
+                self.network.agree()
+                if self.network.membership is membership:
                     break
                 # The trackers' sum still holds a lost node's share: all start afresh, from where they were.
                 point = None
@@ -75,8 +75,8 @@ class FullGradientEngine(Engine):
 
     def idle(self) -> None:
         raise DisagreementError(
-            f"rank {self.lane.rank} stopped after {self.progress.iterations} iterations while others go on: "
-            "with full gradients every rank must call step() equally often, so stop with should_stop() "
+            f"rank {self.network.rank} stopped after {self.progress.iterations} iterations while others go "
+            "on: with full gradients every rank must call step() equally often, so stop with should_stop() "
             "or optimality_error()"
         )
 
@@ -130,7 +130,7 @@ class FullGradientEngine(Engine):
         point = self._evaluate(closure, x)
         if not (math.isfinite(point.loss) and is_finite(point.gradient)):
             raise FloatingPointError(
-                f"rank {self.lane.rank} has a loss or gradient that is not finite at the starting point: "
+                f"rank {self.network.rank} has a loss or gradient that is not finite at the starting point: "
                 "check its data for inf and NaN, and the model's initial weights"
             )
         self._first_sizes = abs(point.loss), norm(point.gradient)
@@ -151,7 +151,7 @@ class FullGradientEngine(Engine):
             and gradient_scale > tolerance * loss_scale
         ):
             raise DisagreementError(
-                f"rank {self.lane.rank}'s closure gave another loss or gradient at the same weights (loss "
+                f"rank {self.network.rank}'s closure gave another loss or gradient at the same weights (loss "
                 f"{before.loss:.6g}, then {again.loss:.6g}). If it draws minibatches or uses dropout, pass "
                 "stochastic=True; otherwise check that it calls zero_grad(), or pass stochastic=False"
             )

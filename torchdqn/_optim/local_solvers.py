@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._method.normalised import NormalisedStep
+from .._methods.gossip.normalised import NormalisedStep
 from .flat import FlatParameters
 
 Groups = list[dict[str, Any]]

@@ -11,10 +11,10 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from .._method.codecs import CODECS
-from .._method.streaming import StreamingGossip
-from .._method.vectors import PIECE, distance
-from .._transport.lane import Lane
+from .._compression.codecs import CODECS
+from .._group.network import Network
+from .._methods.gossip.streaming import StreamingGossip
+from .._methods.vectors import PIECE, distance
 from .engine import Engine, Progress
 from .flat import FlatParameters
 from .local_solvers import BuiltIn, LocalSolver, Tracked, Wrapped
@@ -41,9 +41,14 @@ class _Period:
 
 class MinibatchEngine(Engine):
     def __init__(
-        self, flat: FlatParameters, lane: Lane, progress: Progress, optimizer: Optimizer, settings: Settings
+        self,
+        flat: FlatParameters,
+        network: Network,
+        progress: Progress,
+        optimizer: Optimizer,
+        settings: Settings,
     ) -> None:
-        super().__init__(flat, lane, progress, optimizer)
+        super().__init__(flat, network, progress, optimizer)
         self._length = settings.max_local_steps or 1
         self._rounds = settings.gossip_rounds or 1
         self._threshold = (
@@ -51,11 +56,11 @@ class MinibatchEngine(Engine):
         )
         self._max_drift = settings.max_drift or _MAX_DRIFT
         self._solver: LocalSolver = (
-            BuiltIn(flat, nodes=len(lane.mesh.matrix))
+            BuiltIn(flat, nodes=len(network.membership.matrix))
             if settings.local_optimizer is None
             else Wrapped(flat, settings.local_optimizer, self.groups)
         )
-        self._gossip = StreamingGossip(lane, flat.x, CODECS[settings.compression], settings.overlap)
+        self._gossip = StreamingGossip(network, flat.x, CODECS[settings.compression], settings.overlap)
         # Where the period began, or the weights last travelled: what to go back to if a step fails.
         self._anchor = flat.x.clone()
         self._scratch = flat.x.new_empty(min(PIECE, len(flat.x)))
@@ -77,7 +82,7 @@ class MinibatchEngine(Engine):
             if self._skipped.bit_count() == 1:  # the 1st, 2nd, 4th, ... time
                 _log.warning(
                     "rank %d skips step %d, whose gradient is inf or NaN (%d such so far)",
-                    *(self.lane.rank, self.progress.steps + 1, self._skipped),
+                    *(self.network.rank, self.progress.steps + 1, self._skipped),
                 )
         self._advance(gradients if usable else None, gradient_scale)
         self.progress.gradient_evaluations += 1
@@ -157,8 +162,8 @@ class MinibatchEngine(Engine):
         )
         if not math.isfinite(drift):
             raise FloatingPointError(
-                f"rank {self.lane.rank}'s weights became inf or NaN in step {self.progress.steps + 1}, and "
-                "were taken back: lower lr, or clip the gradients"
+                f"rank {self.network.rank}'s weights became inf or NaN in step {self.progress.steps + 1}, "
+                "and were taken back: lower lr, or clip the gradients"
             )
         period.moves, period.drift, period.first_step = period.moves + 1, drift, period.first_step or drift
 
@@ -166,7 +171,10 @@ class MinibatchEngine(Engine):
         period, gossip = self._period, self._gossip
         gossip.finish()
         # Agreeing takes n - 1 rounds of headers, so doing it every n - 1 exchanges costs one round each.
-        if self.progress.iterations % max(1, len(self.lane.mesh.members) - 1) == 0 and self.lane.agree():
+        if (
+            self.progress.iterations % max(1, len(self.network.membership.members) - 1) == 0
+            and self.network.agree()
+        ):
             gossip.restart()
         weight = max(1 - _PROGRESS_MEMORY, 1 / (self.progress.iterations + 1))
         self._usual_drift += weight * (period.drift - self._usual_drift)

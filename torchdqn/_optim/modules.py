@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 from torch.nn.parallel import DistributedDataParallel
 
-from .._transport.lane import Lane
+from .._group.network import Network
 from .collectives import mean
 
 # The outermost modules at the last search. One search then serves all nodes of a simulation.
@@ -57,9 +57,9 @@ def running_statistics(models: Iterable[nn.Module]) -> list[Tensor]:
     return [buffer for buffer in buffers if buffer is not None]
 
 
-def average_statistics(lane: Lane, statistics: Sequence[Tensor]) -> None:
+def average_statistics(network: Network, statistics: Sequence[Tensor]) -> None:
     """Overwrite the running statistics with their means over the nodes."""
     if statistics:
-        averages = mean(lane, torch.cat([buffer.float() for buffer in statistics]))
+        averages = mean(network, torch.cat([buffer.float() for buffer in statistics]))
         for buffer, average in zip(statistics, averages.split([len(b) for b in statistics]), strict=True):
             buffer.copy_(average)

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from .._method.checks import require_choice, require_number
-from .._method.node import AnyMethod
+from .._checks import require_choice, require_number
+from .._group.network import Combine, Network
+from .._links.errors import NetworkError
+from .._methods.node import AnyMethod
 from .._topology.topology import Topology
-from .._transport.errors import NetworkError
-from .._transport.lane import Combine, Lane
 from . import checkpoint, collectives
 from .engine import FULL_GRADIENT, Closure, Engine
 from .flat import FlatParameters, describe
@@ -79,9 +79,9 @@ class DecentralizedOptimizer(Optimizer):
         """This node's cumulative counters and latest diagnostics."""
         session = self._session
         present = set(range(self.topology.size))
-        if session.network is not None:
-            present.intersection_update(session.network.training.mesh.members)
-            present.intersection_update(session.network.control.mesh.members)
+        if session.connection is not None:
+            present.intersection_update(session.connection.training.membership.members)
+            present.intersection_update(session.connection.control.membership.members)
         return Stats(
             session.progress.diagnostics,
             iterations=session.progress.iterations,
@@ -109,9 +109,9 @@ class DecentralizedOptimizer(Optimizer):
         if self._averaging:
             yield
             return
-        with torch.no_grad(), self._session.talking() as network:
-            self._session.meet(network, Call.AVERAGED)
-            restore = self._session.average(network, model)
+        with torch.no_grad(), self._session.communicating() as connection:
+            self._session.synchronize(connection, Call.AVERAGED)
+            restore = self._session.average(connection, model)
         self._averaging = True
         try:
             yield
@@ -123,21 +123,21 @@ class DecentralizedOptimizer(Optimizer):
     @torch.no_grad()
     def should_stop(self, wish: bool) -> bool:
         """True on every rank if any rank wishes to stop, so that all leave their loops at the same step."""
-        with self._session.talking() as network:
-            return self._session.meet(network, Call.SHOULD_STOP, bool(wish))[1]
+        with self._session.communicating() as connection:
+            return self._session.synchronize(connection, Call.SHOULD_STOP, bool(wish))[1]
 
     @torch.no_grad()
     def all_reduce(self, value: Value, op: Literal["mean", "sum", "max", "min"] = "mean") -> Value:
         """A number or a small tensor combined over the ranks, in float64. Every rank gets the same bits."""
         require_choice("op", op, ("mean", *_REDUCTIONS))
         values = torch.as_tensor(value, dtype=torch.float64, device="cpu")
-        with self._session.talking() as network:
-            self._session.meet(network, Call.ALL_REDUCE)
-            network.compare({"the call of all_reduce": f"{op} of shape {list(values.shape)}"})
+        with self._session.communicating() as connection:
+            self._session.synchronize(connection, Call.ALL_REDUCE)
+            connection.compare({"the call of all_reduce": f"{op} of shape {list(values.shape)}"})
             if op == "mean":
-                result = collectives.mean(network.control, values)
+                result = collectives.mean(connection.control, values)
             else:
-                result = network.control.reduce(values, _REDUCTIONS[op])
+                result = connection.control.reduce(values, _REDUCTIONS[op])
         return result.to(value.device) if isinstance(value, Tensor) else float(result)
 
     @torch.no_grad()
@@ -149,11 +149,11 @@ class DecentralizedOptimizer(Optimizer):
         session = self._session
         if session.mode != FULL_GRADIENT:
             raise RuntimeError("the optimality error needs full gradients: call step(closure) first")
-        with session.talking() as network:
-            session.meet(network, Call.OPTIMALITY_ERROR)
+        with session.communicating() as connection:
+            session.synchronize(connection, Call.OPTIMALITY_ERROR)
             if not isinstance(session.engine, FullGradientEngine) or session.engine.point is None:
                 raise RuntimeError("there is no gradient yet: call step(closure) first")
-            return collectives.optimality_error(network.control, session.engine.point)
+            return collectives.optimality_error(connection.control, session.engine.point)
 
     def close(self) -> None:
         """End this rank's links. In minibatch mode it first serves the others until they are done too."""
@@ -169,7 +169,7 @@ class DecentralizedOptimizer(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """As in ``torch.optim``, but only before the first step."""
-        if self._session.network is not None or self._session.mode is not None:
+        if self._session.connection is not None or self._session.mode is not None:
             raise RuntimeError(
                 "add_param_group cannot be used after the first step, because the ranks have agreed on the "
                 "parameters: pass all groups at the start (lr=0 holds one still), or make a new optimizer"
@@ -186,7 +186,7 @@ class DecentralizedOptimizer(Optimizer):
         engine = copied(session.loaded["engine"]) if session.loaded is not None else None
         if session.engine is not None:
             if not session.closed and not session.failed:
-                with contextlib.suppress(NetworkError), session.talking():
+                with contextlib.suppress(NetworkError), session.communicating():
                     session.engine.settle()
             engine = session.engine.state_dict()
         saved = checkpoint.Saved(
@@ -219,8 +219,8 @@ class DecentralizedOptimizer(Optimizer):
                 "this optimizer works with full gradients, so step() needs a closure that computes the loss, "
                 "calls backward() and returns the loss; for minibatches, use AdaDQN(..., stochastic=True)"
             )
-        with self._session.talking() as network:
-            self._session.start(network, FULL_GRADIENT)
+        with self._session.communicating() as connection:
+            self._session.start(connection, FULL_GRADIENT)
             assert isinstance(self._session.engine, FullGradientEngine)
             return self._session.engine.step(closure)
 
@@ -239,8 +239,8 @@ class DecentralizedOptimizer(Optimizer):
         description = {**describe(self.param_groups), **self._method_settings(), **options}
         return FlatParameters(self.param_groups), description
 
-    def _build(self, mode: str, flat: FlatParameters, lane: Lane) -> Engine:
-        return FullGradientEngine(flat, lane, self._session.progress, self, self._method)
+    def _build(self, mode: str, flat: FlatParameters, network: Network) -> Engine:
+        return FullGradientEngine(flat, network, self._session.progress, self, self._method)
 
     def _require_own_weights(self) -> None:
         if self._averaging:

@@ -12,12 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._method.checks import require_choice, require_number
+from .._checks import require_choice, require_number
+from .._group.connection import Connection
+from .._group.network import Network, Traffic
+from .._links.errors import DisagreementError, NetworkError
+from .._links.world import World
 from .._topology.topology import Topology
-from .._transport.errors import DisagreementError, NetworkError
-from .._transport.lane import Lane, Traffic
-from .._transport.network import Network
-from .._transport.world import World
 from . import collectives, modules
 from .checkpoint import Saved
 from .engine import FULL_GRADIENT, MINIBATCH, Engine, Progress
@@ -55,7 +55,7 @@ class Session:
         topology: Topology | None,
         policy: FailurePolicy,
         prepare: Callable[[], tuple[FlatParameters, dict[str, Any]]],
-        build: Callable[[str, FlatParameters, Lane], Engine],
+        build: Callable[[str, FlatParameters, Network], Engine],
     ) -> None:
         self.world = World.find()
         self.topology = self.world.fitted(topology)
@@ -65,7 +65,7 @@ class Session:
         self.mode: str | None = None
         self.engine: Engine | None = None
         self.loaded: Saved | None = None  # a checkpoint that waits for the start
-        self.network: Network | None = None
+        self.connection: Connection | None = None
         self.closed = False
         self.flat: FlatParameters
         self._prepare = prepare
@@ -74,18 +74,18 @@ class Session:
 
     @property
     def failed(self) -> bool:
-        return self.network is not None and self.network.error is not None
+        return self.connection is not None and self.connection.error is not None
 
     @property
     def interrupted(self) -> bool:
-        if self.engine is None or self.network is None:
+        if self.engine is None or self.connection is None:
             return self.loaded is not None and self.loaded["interrupted"]
-        return self.failed or not self.network.training.intact
+        return self.failed or not self.connection.training.intact
 
     @contextlib.contextmanager
-    def talking(self) -> Iterator[Network]:
+    def communicating(self) -> Iterator[Connection]:
         """A stretch in which the ranks rely on each other: an error in it ends this rank's links."""
-        if self.network is not None and (error := self.network.error) is not None:
+        if self.connection is not None and (error := self.connection.error) is not None:
             raise NetworkError(
                 f"this optimizer lost its links earlier ({error!s:.300}): save its state_dict, and load that "
                 "into a new optimizer on every rank",
@@ -96,17 +96,17 @@ class Session:
             raise RuntimeError("this optimizer is closed: make a new one, and load this one's state_dict")
         if self.world.simulated is not None:
             self.world.simulated.simulation.check()
-        network = self.network or self._connect()
+        connection = self.connection or self._connect()
         self.flat.read()
-        network.iteration = self.progress.iterations
+        connection.iteration = self.progress.iterations
         try:
-            yield network
+            yield connection
         except BaseException as error:
             if self.world.size > 1:
-                network.abort(error)
+                connection.abort(error)
             raise
 
-    def start(self, network: Network, mode: str | None) -> bool:
+    def start(self, connection: Connection, mode: str | None) -> bool:
         """Settle the mode and the starting weights with the others. True if this rank's weights changed."""
         if self.engine is not None:
             return False
@@ -115,7 +115,7 @@ class Session:
         done, checksum = self.progress.iterations, collectives.checksum(weights)
         mine = [mode == FULL_GRADIENT, mode == MINIBATCH, self.interrupted, self.progress.steps]
         full, minibatch, interrupted, steps, most, fewest, high, low = collectives.largest(
-            network.control, [*mine, done, -done, checksum, -checksum]
+            connection.control, [*mine, done, -done, checksum, -checksum]
         )
         if full and minibatch:
             raise DisagreementError(
@@ -128,12 +128,12 @@ class Session:
                 "same step on every rank, as torchdqn.Checkpoints does"
             )
         if steps == 0 and high != -low:
-            for tensor in (*weights, *self.statistics(network, None)):
-                collectives.broadcast(network.control, tensor)
+            for tensor in (*weights, *self.statistics(connection, None)):
+                collectives.broadcast(connection.control, tensor)
             self.flat.write()
         if full or minibatch:
             self.mode = FULL_GRADIENT if full else MINIBATCH
-            self.engine = self._build(self.mode, self.flat, network.training)
+            self.engine = self._build(self.mode, self.flat, connection.training)
             if self.loaded is not None and self.loaded["engine"] is not None:
                 self.engine.load_state_dict(self.loaded["engine"])
                 self.flat.read()  # the model's weights win over a checkpoint's wider ones, where they differ
@@ -141,29 +141,31 @@ class Session:
                 self.progress.iterations, self.progress.steps = most, steps
                 self.engine.restart()
             self.loaded = None
-        network.links.trim()
+        connection.links.trim()
         return steps == 0 and high != -low and checksum != collectives.checksum(weights)
 
-    def meet(self, network: Network, call: Call, flag: bool = False) -> tuple[Call, bool]:
+    def synchronize(self, connection: Connection, call: Call, flag: bool = False) -> tuple[Call, bool]:
         """Wait for all ranks, making up the steps that others took more, so that nobody waits in vain.
 
         Returns the call that the ranks make, which for a closing rank may be another, and whether any of
         them raised ``flag``.
         """
-        self.start(network, None)
-        lane, engine = network.control, self.engine
+        self.start(connection, None)
+        network, engine = connection.control, self.engine
         if engine is not None:
             engine.settle()
-            lane.serve = lambda: self._serve_one_exchange(engine)
+            network.serve = lambda: self._serve_one_exchange(engine)
         try:
-            mesh = None
-            while mesh is not lane.mesh:  # a rank that died meanwhile may have drawn others further on
-                mesh = lane.mesh
+            membership = None
+            while (
+                membership is not network.membership
+            ):  # a rank that died meanwhile may have drawn others further on
+                membership = network.membership
                 steps, flagged, *made = collectives.largest(
-                    lane, [self.progress.steps, flag, *(call is other for other in Call)]
+                    network, [self.progress.steps, flag, *(call is other for other in Call)]
                 )
         finally:
-            lane.serve = None
+            network.serve = None
         calls = [other for other, yes in zip(Call, made, strict=True) if yes]
         served = {Call.AVERAGED, Call.SHOULD_STOP}  # what a closing rank can take part in
         if len(calls) > 1 and not (calls[0] in served and calls[1] is Call.CLOSE):
@@ -175,24 +177,24 @@ class Session:
             while self.progress.steps < steps:
                 engine.idle()
             engine.settle()
-        network.generation += 1
+        connection.generation += 1
         return calls[0], bool(flagged)
 
-    def statistics(self, network: Network, model: nn.Module | None) -> list[Tensor]:
+    def statistics(self, connection: Connection, model: nn.Module | None) -> list[Tensor]:
         """The normalisation layers' running statistics, once it is sure that all ranks have the same."""
         if model is None and self._statistics is None:
             parameters = [slot.parameter for slot in self.flat.slots]
             self._statistics = modules.running_statistics(modules.owners(parameters))
         statistics = self._statistics or [] if model is None else modules.running_statistics([model])
-        network.compare({"the sizes of BatchNorm layers": [len(buffer) for buffer in statistics[::2]]})
+        connection.compare({"the sizes of BatchNorm layers": [len(buffer) for buffer in statistics[::2]]})
         return statistics
 
-    def average(self, network: Network, model: nn.Module | None) -> Callable[[], None]:
+    def average(self, connection: Connection, model: nn.Module | None) -> Callable[[], None]:
         """Put the network's average into the model. Returns the function that undoes it."""
-        statistics = self.statistics(network, model)
+        statistics = self.statistics(connection, model)
         own_x, own_statistics = self.flat.x.clone(), [buffer.clone() for buffer in statistics]
-        x = collectives.mean(network.control, own_x)
-        modules.average_statistics(network.control, statistics)
+        x = collectives.mean(connection.control, own_x)
+        modules.average_statistics(connection.control, statistics)
         self.flat.write(x)
 
         def restore() -> None:
@@ -208,20 +210,20 @@ class Session:
             return
         try:
             if error is None and self.mode != FULL_GRADIENT and self.world.size > 1 and not self.failed:
-                with torch.no_grad(), self.talking() as network:
-                    while (call := self.meet(network, Call.CLOSE)[0]) is not Call.CLOSE:
+                with torch.no_grad(), self.communicating() as connection:
+                    while (call := self.synchronize(connection, Call.CLOSE)[0]) is not Call.CLOSE:
                         if call is Call.AVERAGED:
-                            self.average(network, None)()
+                            self.average(connection, None)()
         except NetworkError as failure:
             # This rank's work is done. Most often another is only busy, saving or evaluating.
             _log.info("rank %d leaves without waiting for the others: %s", self.world.rank, failure)
         finally:
             self.closed = True
             atexit.unregister(self._at_exit)
-            if self.network is not None:
+            if self.connection is not None:
                 if error is not None:
-                    self.network.abort(error)
-                self.network.close()
+                    self.connection.abort(error)
+                self.connection.close()
 
     def require_loadable(self, saved: Saved) -> None:
         if self.engine is not None and (saved["interrupted"] or self.interrupted or self.closed):
@@ -231,14 +233,17 @@ class Session:
             )
 
     def load(self, saved: Saved) -> None:
-        if self.engine is not None and self.network is not None:
-            with self.talking():
+        if self.engine is not None and self.connection is not None:
+            with self.communicating():
                 self.engine.settle()
             # Ranks that go back by different amounts will find their generations unequal.
-            self.network.generation += saved["progress"]["iterations"] - self.progress.iterations
+            self.connection.generation += saved["progress"]["iterations"] - self.progress.iterations
             self.engine, self.loaded = None, saved
             if saved["engine"] is not None and saved["mode"] is not None:
-                self.engine, self.loaded = self._build(saved["mode"], self.flat, self.network.training), None
+                self.engine, self.loaded = (
+                    self._build(saved["mode"], self.flat, self.connection.training),
+                    None,
+                )
                 self.engine.load_state_dict(saved["engine"])
         else:
             self.loaded = saved
@@ -246,10 +251,10 @@ class Session:
         vars(self.progress).update(asdict(Progress(**saved["progress"])))
         vars(self.traffic).update(saved["traffic"])
 
-    def _connect(self) -> Network:
+    def _connect(self) -> Connection:
         self.flat, description = self._prepare()
         modules.warn_if_wrapped([slot.parameter for slot in self.flat.slots])
-        self.network = Network.connect(
+        self.connection = Connection.connect(
             self.world,
             self.topology,
             {**description, "on_failure": self.policy.on_failure},
@@ -262,7 +267,7 @@ class Session:
             self.world.simulated.at_exit.append(self.close)
         elif self.world.size > 1:
             atexit.register(self._at_exit)
-        return self.network
+        return self.connection
 
     def _serve_one_exchange(self, engine: Engine) -> None:
         iterations = self.progress.iterations

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from .._method.checks import require_choice, require_count, require_number
-from .._method.codecs import CODECS
-from .._method.self_tuning import SelfTuning
+from .._checks import require_choice, require_count, require_number
+from .._compression.codecs import CODECS
+from .._methods.self_tuning.method import SelfTuning
 from .engine import FULL_GRADIENT, MINIBATCH
 from .local_solvers import LocalOptimizer
 

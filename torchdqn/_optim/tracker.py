@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._method.streaming import StreamingGossip
-from .._method.vectors import PIECE, dot, pieces
+from .._methods.gossip.streaming import StreamingGossip
+from .._methods.vectors import PIECE, dot, pieces
 from .flat import FlatParameters
 from .local_solvers import Groups, Tracked
 

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 
-from .._method.node import Point
-from .._method.vectors import norm
+from .._links.simulation import simulate
+from .._methods.node import Point
+from .._methods.vectors import norm
 from .._optim.adadqn import AdaDQN
 from .._optim.full_gradient import FullGradientEngine
 from .._optim.optimizer import DecentralizedOptimizer
 from .._topology.topology import Topology
-from .._transport.simulation import simulate
 from ..baselines import METHODS, create, default_lr
 from ..problems._dataset import Array
 from .workloads import Nodes, Workload, build

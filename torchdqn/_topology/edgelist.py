@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 
-from torchdqn._text import StrPath, fault, is_comment, is_missing, is_number, read_lines, show
+from .._text import StrPath, fault, is_comment, is_missing, is_number, read_lines, show
 
 MAX_NODES = 4096
 

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .edgelist import MAX_NODES, read_edgelist
-from .mesh import Edge, Matrix, Mesh
-from .weights import admissible, listed, mixing_matrix, require_connected
+from .membership import Edge, Matrix, Membership
+from .mixing_matrix import admissible, listed, mixing_matrix, require_connected
 
 Weights = Literal["metropolis", "laplacian"]
 
@@ -33,7 +33,7 @@ class Topology:
         if array.ndim == 2:
             _count(len(array))
         array = admissible(array)
-        self._mesh = Mesh(array, range(len(array)))
+        self._membership = Membership(array, range(len(array)))
 
     @classmethod
     def from_graph(cls, graph: "nx.Graph[Any]", *, weights: Weights = "metropolis") -> "Topology":
@@ -138,45 +138,47 @@ class Topology:
     @property
     def size(self) -> int:
         """The number of nodes."""
-        return len(self._mesh.members)
+        return len(self._membership.members)
 
     @property
     def edges(self) -> tuple[Edge, ...]:
         """The links, as sorted pairs of ranks."""
-        return self._mesh.edges
+        return self._membership.edges
 
     @property
     def matrix(self) -> Matrix:
         """A copy of the mixing matrix W."""
-        return self._mesh.matrix.copy()
+        return self._membership.matrix.copy()
 
     @property
     def graph(self) -> "nx.Graph[int]":
         """A copy of the graph, with ranks as nodes."""
-        return self._mesh.graph.copy()
+        return self._membership.graph.copy()
 
     @property
     def sigma(self) -> float:
         """The second largest magnitude among W's eigenvalues: what one round leaves of a disagreement."""
-        return self._mesh.sigma
+        return self._membership.sigma
 
     def neighbours(self, rank: int) -> tuple[int, ...]:
         """The ranks that ``rank`` talks to, without itself."""
         if not 0 <= rank < self.size:
             raise ValueError(f"there is no rank {rank}: this topology has ranks 0 to {self.size - 1}")
-        return tuple(self._mesh.weights(rank))
+        return tuple(self._membership.weights(rank))
 
     @cached_property
     def _summary(self) -> str:
         """A line that differs between different topologies. Checkpoints hold it, so its form is fixed."""
-        checksum = zlib.crc32(np.rint(self._mesh.matrix * 1e9).astype("<i8").tobytes())
+        checksum = zlib.crc32(np.rint(self._membership.matrix * 1e9).astype("<i8").tobytes())
         return f"{self.size} nodes, {len(self.edges)} edges, weights {checksum:08x}"
 
     def __len__(self) -> int:
         return self.size
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Topology) and np.array_equal(self._mesh.matrix, other._mesh.matrix)
+        return isinstance(other, Topology) and np.array_equal(
+            self._membership.matrix, other._membership.matrix
+        )
 
     def __hash__(self) -> int:
         return hash(self._summary)

@@ -8,11 +8,11 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from .._method.checks import require_choice, require_number
-from .._method.curvature import MemorylessBFGS
-from .._method.local_steps import StoppingRule
-from .._method.node import AnyMethod
-from .._method.tracking import DecayingTrigger, Tracking
+from .._checks import require_choice, require_number
+from .._methods.node import AnyMethod
+from .._methods.paper.curvature import MemorylessBFGS
+from .._methods.paper.local_steps import StoppingRule
+from .._methods.paper.tracking import DecayingTrigger, Tracking
 from .._optim.optimizer import DEFAULT_TIMEOUT, DecentralizedOptimizer, OnFailure
 from .._optim.plain import settings_of
 from .._topology.topology import Topology

@@ -8,9 +8,9 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
-from .._method.checks import require_choice, require_count
-from .._method.node import Node, Point
-from .._method.vectors import dot, norm
+from .._checks import require_choice, require_count
+from .._methods.node import Node, Point
+from .._methods.vectors import dot, norm
 
 # A descent of fewer units in the last place of the loss than this is mostly rounding.
 _RESOLUTION = 1000

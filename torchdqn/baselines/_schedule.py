@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._method.checks import require_count
+from .._checks import require_count
 
 
 @dataclass(frozen=True)

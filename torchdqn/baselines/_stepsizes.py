@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._method.curvature import MemorylessBFGS
-from .._method.node import AnyMethod
-from .._method.tracking import Tracking
+from .._methods.node import AnyMethod
+from .._methods.paper.curvature import MemorylessBFGS
+from .._methods.paper.tracking import Tracking
 from .._topology.topology import Topology
 from ._tracked import LaggedTracking, PartlyMixedTracking
 from ._triggered import DETNO, ETDOGT

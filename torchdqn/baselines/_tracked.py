@@ -5,9 +5,9 @@ from typing import TypedDict
 
 from torch import Tensor
 
-from .._method.local_steps import local_steps
-from .._method.node import Node, Point
-from .._method.vectors import norm
+from .._methods.node import Node, Point
+from .._methods.paper.local_steps import local_steps
+from .._methods.vectors import norm
 from ._schedule import Schedule
 
 

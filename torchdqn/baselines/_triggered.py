@@ -6,11 +6,11 @@ from typing import TypedDict
 
 from torch import Tensor
 
-from .._method.checks import require_number
-from .._method.gossip import Copies, pull, share
-from .._method.node import Node, Point
-from .._method.tracking import DecayingTrigger
-from .._method.vectors import norm
+from .._checks import require_number
+from .._methods.mixing import Copies, pull, share
+from .._methods.node import Node, Point
+from .._methods.paper.tracking import DecayingTrigger
+from .._methods.vectors import norm
 
 
 class TriggeredState(TypedDict):
@@ -47,11 +47,11 @@ class DETNO(_TriggeredTracking):
         _check_link_weight(self.link_weight)
 
     def step(self, node: Node, point: Point, state: TriggeredState) -> tuple[Point, TriggeredState]:
-        lane, threshold = node._lane, self.trigger.threshold(node.iteration, 0)
-        x_copies = share(lane, point.x, state["x_copies"], threshold)
-        copies = share(lane, state["tracker"], state["tracker_copies"], threshold)
-        new = node.evaluate(point.x + pull(lane, x_copies, self.link_weight) - node.lr * state["tracker"])
-        tracker = state["tracker"] + pull(lane, copies, self.link_weight) + (new.gradient - point.gradient)
+        network, threshold = node._network, self.trigger.threshold(node.iteration, 0)
+        x_copies = share(network, point.x, state["x_copies"], threshold)
+        copies = share(network, state["tracker"], state["tracker_copies"], threshold)
+        new = node.evaluate(point.x + pull(network, x_copies, self.link_weight) - node.lr * state["tracker"])
+        tracker = state["tracker"] + pull(network, copies, self.link_weight) + (new.gradient - point.gradient)
         return new, self._finish(node, new.x - point.x, tracker, x_copies, copies)
 
 
@@ -68,13 +68,13 @@ class ETDOGT(_TriggeredTracking):
         require_number("trigger_ratio", self.trigger_ratio, above=0, infinite=True)
 
     def step(self, node: Node, point: Point, state: TriggeredState) -> tuple[Point, TriggeredState]:
-        lane, threshold = node._lane, state["move"] / self.trigger_ratio
+        network, threshold = node._network, state["move"] / self.trigger_ratio
         x = point.x - node.lr * state["tracker"]
-        x_copies = share(lane, x, state["x_copies"], threshold)
-        new = node.evaluate(x + pull(lane, x_copies))
+        x_copies = share(network, x, state["x_copies"], threshold)
+        new = node.evaluate(x + pull(network, x_copies))
         tracker = state["tracker"] + (new.gradient - point.gradient)
-        copies = share(lane, tracker, state["tracker_copies"], threshold)
-        return new, self._finish(node, new.x - point.x, tracker + pull(lane, copies), x_copies, copies)
+        copies = share(network, tracker, state["tracker_copies"], threshold)
+        return new, self._finish(node, new.x - point.x, tracker + pull(network, copies), x_copies, copies)
 
 
 @dataclass(frozen=True)
@@ -102,11 +102,11 @@ class DETSGRAD:
         return {}
 
     def step(self, node: Node, point: Point, state: Copies) -> tuple[Point, Copies]:
-        lane, decay = node._lane, 1 + self.decay_rate * node.iteration
+        network, decay = node._network, 1 + self.decay_rate * node.iteration
         lr = node.lr / decay**self.lr_power
-        silent = bool(state) and float((point.x - state[lane.rank]).abs().sum()) < self.trigger_scale * lr
-        copies = share(lane, point.x, state, math.inf if silent else 0.0)
-        mixing = pull(lane, copies, self.link_weight) / decay**self.mixing_power
+        silent = bool(state) and float((point.x - state[network.rank]).abs().sum()) < self.trigger_scale * lr
+        copies = share(network, point.x, state, math.inf if silent else 0.0)
+        mixing = pull(network, copies, self.link_weight) / decay**self.mixing_power
         return node.evaluate(point.x + mixing - lr * point.gradient), copies
 
 

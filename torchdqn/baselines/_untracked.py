@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._method.local_steps import local_steps
-from .._method.node import Node, Point
+from .._methods.node import Node, Point
+from .._methods.paper.local_steps import local_steps
 from ._schedule import Schedule
 
 

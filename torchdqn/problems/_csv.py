@@ -9,10 +9,10 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse
 
-from torchdqn._text import FileError, Line, StrPath, fault, is_missing, is_number, show
-from torchdqn.problems._csv_layout import Layout, find_layout, split_rows
-from torchdqn.problems._dataset import Matrix
-from torchdqn.problems._table import LABEL_OPTION, SUMMARY_VERSION, LabelCollector, Summary, Table
+from .._text import FileError, Line, StrPath, fault, is_missing, is_number, show
+from ._csv_layout import Layout, find_layout, split_rows
+from ._dataset import Matrix
+from ._table import LABEL_OPTION, SUMMARY_VERSION, LabelCollector, Summary, Table
 
 _BATCH_CELLS = 2**18
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")

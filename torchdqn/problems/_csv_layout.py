@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from torchdqn._text import Line, StrPath, fault, is_comment, is_missing, is_number, show
-from torchdqn.problems._table import LABEL_OPTION, name_key
+from .._text import Line, StrPath, fault, is_comment, is_missing, is_number, show
+from ._table import LABEL_OPTION, name_key
 
 Row = tuple[int, list[str]]
 

@@ -9,7 +9,7 @@ import uuid
 from pathlib import Path
 from typing import NamedTuple
 
-from torchdqn._text import FileError, StrPath, fault, open_unpacked
+from .._text import FileError, StrPath, fault, open_unpacked
 
 BASE_URL = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 SILENCE_SECONDS = 30.0

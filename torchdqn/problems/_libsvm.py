@@ -10,9 +10,9 @@ from itertools import chain, islice
 import numpy as np
 import scipy.sparse
 
-from torchdqn._text import FileError, Line, StrPath, fault, is_comment, is_missing, is_number, show
-from torchdqn.problems._dataset import Matrix, widened
-from torchdqn.problems._table import (
+from .._text import FileError, Line, StrPath, fault, is_comment, is_missing, is_number, show
+from ._dataset import Matrix, widened
+from ._table import (
     MAX_FEATURES,
     SAMPLE_LINES,
     SUMMARY_VERSION,

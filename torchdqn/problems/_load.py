@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse import csr_array
 
-from torchdqn._text import Line, StrPath, fault, is_comment, read_lines
-from torchdqn.problems._csv import read_csv
-from torchdqn.problems._dataset import Dataset
-from torchdqn.problems._download import SOURCES, fetch, find_in_folder
-from torchdqn.problems._libsvm import has_pair, read_libsvm
-from torchdqn.problems._schema import agree, conform
-from torchdqn.problems._table import LABEL_OPTION, SAMPLE_LINES, SUMMARY_VERSION, Summary, Table
+from .._text import Line, StrPath, fault, is_comment, read_lines
+from ._csv import read_csv
+from ._dataset import Dataset
+from ._download import SOURCES, fetch, find_in_folder
+from ._libsvm import has_pair, read_libsvm
+from ._schema import agree, conform
+from ._table import LABEL_OPTION, SAMPLE_LINES, SUMMARY_VERSION, Summary, Table
 
 BUILT_IN = ("breast-cancer", "digits")
 NAMES = (*BUILT_IN, *SOURCES)

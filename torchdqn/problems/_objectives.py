@@ -10,7 +10,7 @@ import torch
 from scipy.sparse.linalg import svds
 from torch import Tensor
 
-from torchdqn.problems._dataset import Array, Dataset
+from ._dataset import Array, Dataset
 
 
 class Objective(ABC):

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from torchdqn.problems._dataset import Array, Dataset
+from ._dataset import Array, Dataset
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,9 +17,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdqn._text import fault, is_number, show
-from torchdqn.problems._dataset import Dataset, Matrix, widened
-from torchdqn.problems._table import (
+from .._text import fault, is_number, show
+from ._dataset import Dataset, Matrix, widened
+from ._table import (
     LABEL_OPTION,
     MAX_FEATURES,
     SUMMARY_VERSION,

@@ -8,8 +8,8 @@ from typing import TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
-from torchdqn._text import StrPath, fault, is_missing, is_number, show
-from torchdqn.problems._dataset import Matrix
+from .._text import StrPath, fault, is_missing, is_number, show
+from ._dataset import Matrix
 
 MAX_FEATURES = 30_000_000
 SUMMARY_VERSION = 1

@@ -1,0 +1,176 @@
+"""Dead, stalled and disagreeing ranks, as real processes over gloo."""
+
+import io
+import os
+import signal
+import struct
+import threading
+import time
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from processes import run_ranks
+from toys import Bowls
+
+from torchdqn import AdaDQN, NetworkError, Topology
+from torchdqn._links import gloo
+
+RING = Topology.ring(4)
+
+
+def kill():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def freeze():
+    os.kill(os.getpid(), signal.SIGSTOP)
+
+
+def hang():
+    threading.Event().wait()
+
+
+def kill_in_mid_transfer():
+    """Die after the next header that announces a payload, with that payload begun but not delivered."""
+    transmit = gloo.GlooLinks._transmit
+
+    def interrupted(group, target, message):
+        if message.payload is None:
+            return transmit(group, target, message)
+        fields = message.channel, message.generation, message.sequence, 1 << 25
+        header = torch.frombuffer(bytearray(struct.pack("<BBHQ", *fields)), dtype=torch.uint8)
+        group.send([header], target, 0).wait()
+        time.sleep(0.1)  # for the neighbour to post its receive
+        _work = group.send([torch.zeros(1 << 25, dtype=torch.uint8)], target, 1)
+        return kill()
+
+    gloo.GlooLinks._transmit = staticmethod(interrupted)
+
+
+def make_step(optimizer, closure, stochastic):
+    def local_step():
+        closure()
+        optimizer.step()
+
+    return local_step if stochastic else partial(optimizer.step, closure)
+
+
+def until_it_fails(rank, fault, victim, stochastic):
+    bowls = Bowls(4)
+    x = bowls.parameter()
+    optimizer = AdaDQN([x], RING, timeout=20 if fault is kill else 2, stochastic=stochastic)
+    step = make_step(optimizer, bowls.closure(rank, x), stochastic)
+    for done in range(100):
+        if (rank, done) == (victim, 3):
+            fault()
+        before, start = x.detach().clone(), time.monotonic()
+        try:
+            step()
+        except NetworkError as error:
+            waited = time.monotonic() - start
+            assert torch.equal(x, before)
+            assert optimizer.stats.steps == done
+            file = io.BytesIO()
+            torch.save(optimizer.state_dict(), file)
+            with pytest.raises(NetworkError):
+                step()
+            return error, waited, file.getvalue(), before
+    return None
+
+
+@pytest.mark.parametrize(
+    ("fault", "victim", "stochastic"),
+    [(kill, 0, False), (kill, 2, True), (freeze, 1, False), (hang, 3, True), (kill_in_mid_transfer, 1, True)],
+)
+def test_every_survivor_names_the_lost_rank_and_keeps_its_last_step(fault, victim, stochastic):
+    work = partial(until_it_fails, fault=fault, victim=victim, stochastic=stochastic)
+    results = run_ranks(work, 4, casualties=[victim])
+    for error, waited, saved, _ in (result for rank, result in enumerate(results) if rank != victim):
+        assert error.rank == victim
+        assert f"rank {victim} " in str(error)
+        assert f"iteration {error.iteration}" in str(error)
+        assert waited < 15  # far below a second timeout, or gloo's half hour
+        assert torch.load(io.BytesIO(saved), weights_only=True)["interrupted"]
+
+
+def outlive(rank, fault, victim, stochastic):
+    bowls = Bowls(4)
+    x = bowls.parameter()
+    with AdaDQN([x], RING, on_failure="continue", timeout=3, stochastic=stochastic) as optimizer:
+        step = make_step(optimizer, bowls.closure(rank, x), stochastic)
+        for done in range(400 if stochastic else 60):
+            if (rank, done) == (victim, 3):
+                fault()
+            step()
+            if not stochastic and optimizer.optimality_error() < 1e-9:
+                break
+        assert optimizer.should_stop(rank == (victim + 1) % 4)
+        with optimizer.averaged():
+            return x.detach().numpy().copy(), optimizer.stats.lost_ranks
+
+
+@pytest.mark.parametrize(
+    ("fault", "victim", "stochastic"),
+    [(kill, 0, False), (freeze, 2, False), (kill_in_mid_transfer, 1, False), (kill, 0, True)],
+)
+def test_the_survivors_reach_the_optimum_of_the_data_that_is_left(fault, victim, stochastic):
+    results = run_ranks(
+        partial(outlive, fault=fault, victim=victim, stochastic=stochastic), 4, casualties=[victim]
+    )
+    survivors = [rank for rank in range(4) if rank != victim]
+    for rank in survivors:
+        np.testing.assert_allclose(results[rank][0], Bowls(4).optimum(survivors), atol=1e-6)
+        assert results[rank][1] == [victim]
+
+
+def one_step(rank, timeout=20, damaged=False):
+    bowls = Bowls(2)
+    x = bowls.parameter()
+    optimizer = AdaDQN([x], timeout=timeout)
+    optimizer.step(bowls.closure(rank, x))
+    if damaged and rank == 1:
+        header = torch.frombuffer(bytearray(struct.pack("<BBHQ", 0, 0, 0, 1 << 60)), dtype=torch.uint8)
+        optimizer._session.connection.links._groups[0].send([header], 0, 0).wait()
+    optimizer.step(bowls.closure(rank, x))
+
+
+def test_a_rank_that_never_starts_is_named():
+    error = run_ranks(partial(one_step, timeout=1), 2, absent=[1], errors=True)[0]
+    assert isinstance(error, NetworkError)
+    assert "rank 1 did not connect" in str(error)
+
+
+def test_an_absurd_length_in_a_header_is_refused():
+    error = run_ranks(partial(one_step, damaged=True), 2, errors=True)[0]
+    assert isinstance(error, NetworkError)
+    assert "rank 1 sent a damaged header" in str(error)
+
+
+def wrong_size(rank):
+    x = torch.zeros(7840 if rank == 2 else 7850, requires_grad=True)
+    x.grad = torch.ones_like(x)
+    AdaDQN([x], RING, timeout=20).step()
+
+
+def test_every_rank_learns_that_the_models_differ():
+    for error in run_ranks(wrong_size, 4, errors=True):
+        assert isinstance(error, ValueError)
+        assert "7,850" in str(error)
+        assert "7,840" in str(error)
+
+
+def slow_but_alive(rank):
+    """Each rank in turn takes most of the timeout, so that rank 3 waits for much longer than that."""
+    x = torch.zeros(2, requires_grad=True)
+    x.grad = torch.ones(2)
+    with AdaDQN([x], Topology.path(4), timeout=3) as optimizer:
+        for step in range(6):
+            optimizer.step()
+            time.sleep(1.5 * (rank < 3 and step == rank))
+        return optimizer.all_reduce(1.0, "sum")
+
+
+def test_a_rank_held_up_by_others_is_not_taken_for_dead():
+    assert run_ranks(slow_but_alive, 4) == [4.0] * 4

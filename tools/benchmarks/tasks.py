@@ -1,0 +1,81 @@
+"""The models and data on which the minibatch benchmarks train."""
+
+import gzip
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+ROOT = Path(__file__).resolve().parents[2]
+DATA = ROOT.parent / "shared" / "data"
+
+
+@dataclass(frozen=True)
+class Task:
+    make_model: Callable[[], nn.Module]
+    loss: Callable[[nn.Module, Tensor], Tensor]  # on these training rows
+    score: Callable[[nn.Module], float]  # on the test rows
+    order: Tensor  # the training rows; each node gets one block of them
+    batch: int = 32
+
+    def batches(self, nodes: int, steps: int, seed: int) -> Tensor:
+        """The rows for each step and node."""
+        blocks = self.order[: len(self.order) // nodes * nodes].view(nodes, -1)
+        generator = torch.Generator().manual_seed(seed)
+        picks = torch.randint(blocks.shape[1], (steps, nodes, self.batch), generator=generator)
+        return blocks.expand(steps, -1, -1).gather(2, picks)
+
+    def evaluate(self, model: nn.Module) -> float:
+        with torch.no_grad():
+            score = self.score(model.eval())
+        model.train()
+        return score
+
+
+def mlp(*widths: int) -> nn.Module:
+    layers = [layer for a, b in pairwise(widths) for layer in (nn.Linear(a, b), nn.ReLU())]
+    return nn.Sequential(nn.Flatten(), *layers[:-1])
+
+
+def mnist(folder: Path, make_model: Callable[[], nn.Module], skewed: bool, pool: int = 2) -> Task:
+    """MNIST's 10000 test images, shuffled once: 8000 to train and 2000 to test. The score is in percent."""
+
+    def read(name: str, header: int) -> Tensor:
+        return torch.tensor(
+            np.frombuffer(gzip.decompress((folder / name).read_bytes()), np.uint8, offset=header)
+        )
+
+    shuffle = torch.randperm(10000, generator=torch.Generator().manual_seed(0))
+    images = read("t10k-images-idx3-ubyte.gz", 16).view(-1, 1, 28, 28)[shuffle].float()
+    labels = read("t10k-labels-idx1-ubyte.gz", 8)[shuffle].long()
+    images = nn.functional.avg_pool2d(images, pool)
+    images = (images - images[:8000].mean()) / images[:8000].std()
+    return Task(
+        make_model,
+        lambda model, rows: nn.functional.cross_entropy(model(images[rows]), labels[rows]),
+        lambda model: 100 * float((model(images[8000:]).argmax(1) == labels[8000:]).float().mean()),
+        labels[:8000].argsort(stable=True) if skewed else torch.arange(8000),
+    )
+
+
+def example(name: str):
+    sys.path.insert(0, str(ROOT / "examples"))
+    return __import__(name)
+
+
+def language() -> Task:
+    """The transformer example. The score is the test loss."""
+    transformer = example("transformer")
+    train, test = transformer.load_windows()
+    return Task(
+        transformer.Transformer,
+        lambda model, rows: model(train[rows]),
+        lambda model: float(model(test)),
+        torch.arange(len(train)),
+        batch=8,
+    )

@@ -1,0 +1,1 @@
+"""Codecs and low-rank factors. Each knows its own size and error."""

@@ -1,0 +1,1 @@
+"""Exchanges with the neighbours, sums over a spanning tree, and membership."""

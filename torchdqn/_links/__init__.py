@@ -1,0 +1,1 @@
+"""Ordered messages to one neighbour, and which rank this process is."""

@@ -1,1 +1,0 @@
-"""The mathematics, from one node's view: tensors in, tensors out."""

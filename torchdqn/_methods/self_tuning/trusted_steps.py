@@ -1,0 +1,70 @@
+"""Local L-BFGS steps, taken only as far as a node's own data can stand in for the network's."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..node import Node, Point
+from ..vectors import dot, is_finite, norm
+from . import lbfgs
+from .trust import is_usable, loss_rounding
+
+_MAX_MISMATCH = 0.3
+
+
+class Budget(NamedTuple):
+    steps: int
+    reason: str  # why there are no more
+    radius: float
+    mismatch: float
+    terms: float  # see ``loss_rounding``
+
+
+class Move(NamedTuple):
+    step: Tensor  # all local steps together; nothing has been evaluated at its end
+    evaluated: bool
+
+
+def mismatch(memory: lbfgs.Memory, step: Tensor, own_change: Tensor, network_change: Tensor) -> float:
+    """The error of a node's change of gradient along a step, relative to the network's, in the norm of H."""
+    error = own_change - network_change
+    squared = dot(error, lbfgs.times(memory, error)) / dot(step, network_change)
+    return math.sqrt(squared) if squared >= 0 else math.inf
+
+
+def trusted_steps(
+    node: Node, anchor: Point, tracker: Tensor, memory: lbfgs.Memory, budget: Budget, history: int
+) -> Move:
+    """Steps ``x -= lr H v`` on the surrogate ``f_i(x) + (v - g_i).x``, within the trust radius."""
+    point, slope, steps, evaluated = anchor, tracker, 1, False
+    step = -node.lr * lbfgs.times(memory, tracker)
+    if not is_finite(step):
+        step = anchor.x * 0
+    length, reason = norm(step), None
+    if length > budget.radius:
+        step, reason = step * (budget.radius / length), "drift"
+    elif budget.steps > 1 and budget.mismatch > _MAX_MISMATCH:
+        reason = "mismatch"
+    while reason is None and steps < budget.steps:
+        moved, evaluated = node.evaluate(point.x + step), True
+        change = moved.gradient - point.gradient
+        rise = moved.loss - point.loss + dot(slope - point.gradient, step)
+        learned = None
+        if is_usable(moved) and rise <= loss_rounding(point, step, budget.terms):
+            learned = lbfgs.updated(memory, moved.x - point.x, change, history)
+        if learned is None:
+            step, reason = step / 2, "worse"
+            break
+        point, slope, memory = moved, slope + change, learned
+        step, drift = -node.lr * lbfgs.times(memory, slope), point.x - anchor.x
+        if not norm(drift + step) <= 2 * budget.radius:
+            step, reason = anchor.x * 0, "drift"
+            break
+        steps += 1
+        # The surrogate's gradient is off by about the mismatch times the way come: below that it is noise.
+        if -dot(step, slope) < budget.mismatch**2 * -dot(drift, tracker):
+            reason = "mismatch"
+    step = point.x - anchor.x + step
+    node.report(local_steps=steps, stop_reason=reason or budget.reason, drift=norm(step))
+    return Move(step, evaluated)

@@ -1,1 +1,0 @@
-"""Moving bytes between neighbours, over gloo or inside one process."""
