@@ -13,6 +13,10 @@ _BLOCK = 256
 class Codec(Protocol):
     """Both ends of a link decode the same bytes, so both get the same vector, bit for bit."""
 
+    @property
+    def error(self) -> float:
+        """The largest error of a value, as a share of the largest value that the codec is given."""
+
     def size(self, like: Tensor) -> int:
         """The number of bytes for values of this shape and dtype."""
 
@@ -29,6 +33,10 @@ class Cast:
 
     dtype: torch.dtype | None = None
 
+    @property
+    def error(self) -> float:
+        return 0.0 if self.dtype is None else torch.finfo(self.dtype).eps / 2
+
     def size(self, like: Tensor) -> int:
         return like.numel() * (self.dtype or like.dtype).itemsize
 
@@ -44,6 +52,10 @@ class Quantised:
     """A float32 scale for each block of 256 values, then each value rounded to 2 ** bits - 1 levels."""
 
     bits: int  # 8 or 4
+
+    @property
+    def error(self) -> float:
+        return 1 / ((1 << self.bits) - 2)
 
     def size(self, like: Tensor) -> int:
         return 4 * _blocks(like) + (like.numel() * self.bits + 7) // 8
