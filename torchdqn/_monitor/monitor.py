@@ -1,6 +1,5 @@
 """One rank's counters and diagnostics, written for TensorBoard after each step."""
 
-import atexit
 import os
 from collections import Counter
 from numbers import Real
@@ -10,15 +9,15 @@ from typing import Any, Self, SupportsFloat
 from torch import Tensor
 
 from .._checks import require_count
-from .._links.simulation import current_node
 from .._optim.optimizer import DecentralizedOptimizer
 from .._optim.stats import Stats
-
-_FLUSH_SECONDS = 10
+from . import overview
 
 
 class Monitor:
     """Logs ``optimizer.stats`` to ``log_dir/rank<N>``. Making one attaches it; it need not be kept.
+
+    A log that can no longer be written gives a warning, and never ends the training.
 
     Args:
         every: Write at every this many calls of ``step()``.
@@ -39,42 +38,52 @@ class Monitor:
         require_count("every", every)
         if error_every is not None:
             require_count("error_every", error_every)
-        from torch.utils.tensorboard import SummaryWriter  # slow to import, and most runs do without
+        from .description import describe  # these are slow to import, and most runs do without
+        from .events import EventFile
 
         self._optimizer = optimizer
         self._every = every
         self._error_every = error_every
-        self._latest = optimizer.stats
+        self._latest: Stats | None = None  # after the latest step
         self._reasons: Counter[str] = Counter()
+        self._costs = overview.NetworkCosts(optimizer)
+        # The overview appears whole, with the first counters. Until then its other points wait here.
+        self._early: list[tuple[dict[str, float], int]] | None = []
         self._closed = False
         folder = Path(log_dir, f"rank{optimizer.rank}")
         folder.mkdir(parents=True, exist_ok=True)
-        self._writer = SummaryWriter(str(folder), flush_secs=_FLUSH_SECONDS)
-        self._describe_run()
-        self._hook = optimizer.register_step_post_hook(self._after_step)
-        atexit.register(self.close)
-        if (node := current_node()) is not None:
-            node.at_exit.append(self.close)
+        self._file = EventFile(folder, describe(optimizer))
+        self._iterations = optimizer.stats.iterations
+        self._hooks = [
+            optimizer.register_step_post_hook(self._after_step),
+            optimizer.register_load_state_dict_post_hook(self._after_loading),
+        ]
 
     def log(self, **scalars: SupportsFloat) -> None:
-        """Write your own numbers at the current step, whatever ``every`` is: ``monitor.log(loss=loss)``."""
+        """Write your own numbers at the current step, whatever ``every`` is: ``monitor.log(loss=loss)``.
+
+        ``loss`` and ``accuracy`` also appear in the overview that TensorBoard opens on.
+        """
         if self._closed:
             raise RuntimeError("this monitor is closed: log before close(), or make a new one")
-        step = self._optimizer.stats.steps
+        numbers = {}
         for name, value in scalars.items():
             try:
-                number = float(value.detach() if isinstance(value, Tensor) else value)
+                numbers[name] = float(value.detach() if isinstance(value, Tensor) else value)
             except (TypeError, ValueError, RuntimeError):
                 raise TypeError(f"log takes single numbers, but {name} is {value!r:.80}") from None
-            self._writer.add_scalar(name, number, step)
+        step = self._optimizer.stats.steps
+        if self._early is None:
+            numbers |= overview.repeated(numbers)
+        else:
+            self._early.append((overview.repeated(numbers), step))
+        self._file.write(numbers, step)
 
     def close(self) -> None:
-        """Detach, and write what is pending. The end of the program or of a simulated node does this too."""
-        if not self._closed:
-            self._closed = True
-            self._hook.remove()
-            atexit.unregister(self.close)
-            self._writer.close()
+        """Detach. Nothing is pending: each point is written at once."""
+        self._closed = True
+        for hook in self._hooks:
+            hook.remove()
 
     def __enter__(self) -> Self:
         return self
@@ -82,29 +91,33 @@ class Monitor:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _describe_run(self) -> None:
-        optimizer = self._optimizer
-        settings = {**optimizer.settings, "rank": optimizer.rank, "topology": optimizer.topology}
-        rows = [f"| `{name}` | `{value}` |" for name, value in settings.items()]
-        self._writer.add_text("settings", "\n".join(["| setting | value |", "| --- | --- |", *rows]), 0)
-        if optimizer.rank == 0:
-            from .picture import draw
-
-            self._writer.add_image("topology", draw(optimizer.topology), 0, dataformats="HWC")
+    def _after_loading(self, _: object) -> None:
+        self._latest = None
 
     def _after_step(self, *_: Any) -> None:
         stats, before = self._optimizer.stats, self._latest
         if stats == before:
             return  # torch runs the hooks once more for each step() that a subclass passes on to its base
         self._latest = stats
-        if stats.iterations != before.iterations and "stop_reason" in stats:
+        # After a resume or a rollback, the log may already reach further than this step.
+        if before is None or stats.steps <= before.steps:
+            self._file.discard_from(stats.steps)
+            self._costs.forget_clock()
+        if stats.iterations != self._iterations and "stop_reason" in stats:
             self._reasons[stats.stop_reason] += 1
+        self._iterations = stats.iterations
         if stats.steps % self._every == 0:
-            self.log(**self._figures(stats))
+            self._open_overview()
+            self.log(**self._figures(stats), **self._costs.figures(stats))
             self._reasons = Counter(dict.fromkeys(self._reasons, 0))
         if self._error_every is not None and stats.steps % self._error_every == 0:
             self.log(optimality_error=self._optimizer.optimality_error())
             self._latest = self._optimizer.stats
+
+    def _open_overview(self) -> None:
+        for numbers, step in self._early or ():
+            self._file.write(numbers, step)
+        self._early = None
 
     def _figures(self, stats: Stats) -> dict[str, SupportsFloat]:
         figures: dict[str, SupportsFloat] = {
