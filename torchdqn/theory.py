@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ._checks import require_count, require_number
 from ._methods.paper.curvature import MemorylessBFGS
-from ._methods.paper.local_steps import StoppingRule
+from ._methods.paper.method import StoppingRule
 from ._topology.topology import Topology
 
 __all__ = [

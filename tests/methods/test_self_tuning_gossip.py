@@ -3,26 +3,27 @@
 import numpy as np
 import pytest
 import torch
+from nodes import on_each_node
 
-from torchdqn import Topology, simulate
-from torchdqn._group.connection import Connection
-from torchdqn._links.world import World
-from torchdqn._methods.self_tuning.chebyshev import Chebyshev, Trigger
+from torchdqn import Topology
+from torchdqn._methods.mixing import at_least
+from torchdqn._methods.self_tuning.chebyshev import Chebyshev
 
 
-def mix(topology, shrink, compression=None, threshold=None):
+def mix(topology, shrink, compression=None, threshold=0):
     """The values before and after, the rounds, and the messages skipped."""
     values = np.random.default_rng(0).normal(size=(topology.size, 300))
 
-    def train(rank):
-        connection = Connection.connect(World.find(), topology, {}, timeout=10)
-        gossip, value = Chebyshev(connection.training, compression), torch.tensor(values[rank])
-        trigger = None if threshold is None else Trigger(threshold, torch.ones_like(value))
-        mixed, _ = gossip.mix(value, {}, gossip.rounds(shrink), trigger)
-        return mixed.numpy(), gossip.rounds(shrink), connection.traffic.messages_skipped
+    def work(node):
+        gossip = Chebyshev(node, compression)
+        rounds = gossip.rounds(shrink)
+        return gossip.mix(
+            torch.tensor(values[node.rank]), {}, rounds, at_least(threshold)
+        ).value.numpy(), rounds
 
-    mixed, rounds, skipped = zip(*simulate(train, topology), strict=True)
-    return values, np.array(mixed), rounds[0], sum(skipped)
+    results, stats = on_each_node(work, topology)
+    mixed, rounds = zip(*results, strict=True)
+    return values, np.array(mixed), rounds[0], sum(node.messages_skipped for node in stats)
 
 
 def disagreement(values):

@@ -21,7 +21,7 @@ import torch
 from torch import nn
 
 from torchdqn import AdaDQN, Topology, simulate
-from torchdqn._methods.self_tuning import lbfgs, pace, trust
+from torchdqn._methods.self_tuning import lbfgs, line_search, tuning
 from torchdqn.problems import Dataset, Logistic, Quadratic, load_dataset, partition
 
 # The paper's stepsize and trigger decay, and the gradient evaluations in its table.
@@ -270,12 +270,12 @@ class Benchmark:
             "default": (nothing, {}),
             "history=1": (nothing, {"history": 1}),
             "no learned diagonal": (patch(lbfgs, "_updated_diagonal", scalar), {}),
-            "no test of the loss": (patch(trust, "_SUFFICIENT_DECREASE", -1e300), {}),
+            "no test of the loss": (patch(line_search, "_SUFFICIENT_DECREASE", -1e300), {}),
             "max_local_steps=1": (nothing, {"max_local_steps": 1}),
             "trigger_threshold=0": (nothing, {"trigger_threshold": 0}),
             "gossip_rounds=1": (nothing, {"gossip_rounds": 1}),
             "int4": (nothing, {"compression": "int4"}),
-            "int4, rounds never added": (patch(pace, "_MAX_DEPTH", 1.0), {"compression": "int4"}),
+            "int4, rounds never added": (patch(tuning, "_MAX_DEPTH", 1.0), {"compression": "int4"}),
         }
         rows = [HARD[2], HARD[3], HARD[5]]
 

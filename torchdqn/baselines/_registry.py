@@ -11,8 +11,7 @@ from torch.optim.optimizer import ParamsT
 from .._checks import require_choice, require_number
 from .._methods.node import AnyMethod
 from .._methods.paper.curvature import MemorylessBFGS
-from .._methods.paper.local_steps import StoppingRule
-from .._methods.paper.tracking import DecayingTrigger, Tracking
+from .._methods.paper.method import DecayingTrigger, StoppingRule, Tracking
 from .._optim.optimizer import DEFAULT_TIMEOUT, DecentralizedOptimizer, OnFailure
 from .._optim.plain import settings_of
 from .._topology.topology import Topology

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._methods.node import AnyMethod
 from .._methods.paper.curvature import MemorylessBFGS
-from .._methods.paper.tracking import Tracking
+from .._methods.paper.method import Tracking
 from .._topology.topology import Topology
 from ._tracked import LaggedTracking, PartlyMixedTracking
 from ._triggered import DETNO, ETDOGT

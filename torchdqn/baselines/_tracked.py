@@ -6,7 +6,7 @@ from typing import TypedDict
 from torch import Tensor
 
 from .._methods.node import Node, Point
-from .._methods.paper.local_steps import local_steps
+from .._methods.paper.method import local_steps
 from .._methods.vectors import norm
 from ._schedule import Schedule
 
@@ -21,7 +21,7 @@ class PartlyMixedTracking(Schedule):
         return point.gradient
 
     def step(self, node: Node, point: Point, state: Tensor) -> tuple[Point, Tensor]:
-        local = local_steps(node, point, state, self.max_local_steps)
+        local = local_steps(node, point, self.max_local_steps, state)
         if self.mixes_step:
             x = node.mix(local.x, self.gossip_rounds)
         else:
@@ -53,7 +53,7 @@ class LaggedTracking(Schedule):
         if state["mixing_is_due"]:
             point = point._replace(x=node.mix(point.x, self.gossip_rounds))
             tracker = node.mix(tracker, self.gossip_rounds)
-        local = local_steps(node, point, tracker, self.max_local_steps)
+        local = local_steps(node, point, self.max_local_steps, tracker)
         new = node.evaluate(local.x)
         tracker = local.tracker + (new.gradient - local.last.gradient)
         node.report(tracker_norm=norm(tracker), gossip_rounds=self.gossip_rounds)

@@ -1,15 +1,14 @@
 """Reconstructions of three event-triggered methods. Their copies last from one iteration to the next."""
 
-import math
 from dataclasses import dataclass
 from typing import TypedDict
 
 from torch import Tensor
 
 from .._checks import require_number
-from .._methods.mixing import Copies, pull, share
-from .._methods.node import Node, Point
-from .._methods.paper.tracking import DecayingTrigger
+from .._methods.mixing import at_least
+from .._methods.node import Copies, Node, Point
+from .._methods.paper.method import DecayingTrigger
 from .._methods.vectors import norm
 
 
@@ -47,11 +46,11 @@ class DETNO(_TriggeredTracking):
         _check_link_weight(self.link_weight)
 
     def step(self, node: Node, point: Point, state: TriggeredState) -> tuple[Point, TriggeredState]:
-        network, threshold = node._network, self.trigger.threshold(node.iteration, 0)
-        x_copies = share(network, point.x, state["x_copies"], threshold)
-        copies = share(network, state["tracker"], state["tracker_copies"], threshold)
-        new = node.evaluate(point.x + pull(network, x_copies, self.link_weight) - node.lr * state["tracker"])
-        tracker = state["tracker"] + pull(network, copies, self.link_weight) + (new.gradient - point.gradient)
+        trigger = at_least(self.trigger.threshold(node.iteration, 0))
+        x_copies = node.broadcast(point.x, state["x_copies"], trigger)
+        copies = node.broadcast(state["tracker"], state["tracker_copies"], trigger)
+        new = node.evaluate(point.x + node.pull(x_copies, self.link_weight) - node.lr * state["tracker"])
+        tracker = state["tracker"] + node.pull(copies, self.link_weight) + (new.gradient - point.gradient)
         return new, self._finish(node, new.x - point.x, tracker, x_copies, copies)
 
 
@@ -68,13 +67,13 @@ class ETDOGT(_TriggeredTracking):
         require_number("trigger_ratio", self.trigger_ratio, above=0, infinite=True)
 
     def step(self, node: Node, point: Point, state: TriggeredState) -> tuple[Point, TriggeredState]:
-        network, threshold = node._network, state["move"] / self.trigger_ratio
+        trigger = at_least(state["move"] / self.trigger_ratio)
         x = point.x - node.lr * state["tracker"]
-        x_copies = share(network, x, state["x_copies"], threshold)
-        new = node.evaluate(x + pull(network, x_copies))
+        x_copies = node.broadcast(x, state["x_copies"], trigger)
+        new = node.evaluate(x + node.pull(x_copies))
         tracker = state["tracker"] + (new.gradient - point.gradient)
-        copies = share(network, tracker, state["tracker_copies"], threshold)
-        return new, self._finish(node, new.x - point.x, tracker + pull(network, copies), x_copies, copies)
+        copies = node.broadcast(tracker, state["tracker_copies"], trigger)
+        return new, self._finish(node, new.x - point.x, tracker + node.pull(copies), x_copies, copies)
 
 
 @dataclass(frozen=True)
@@ -102,11 +101,11 @@ class DETSGRAD:
         return {}
 
     def step(self, node: Node, point: Point, state: Copies) -> tuple[Point, Copies]:
-        network, decay = node._network, 1 + self.decay_rate * node.iteration
+        decay = 1 + self.decay_rate * node.iteration
         lr = node.lr / decay**self.lr_power
-        silent = bool(state) and float((point.x - state[network.rank]).abs().sum()) < self.trigger_scale * lr
-        copies = share(network, point.x, state, math.inf if silent else 0.0)
-        mixing = pull(network, copies, self.link_weight) / decay**self.mixing_power
+        trigger = at_least(self.trigger_scale * lr, lambda change: float(change.abs().sum()))
+        copies = node.broadcast(point.x, state, trigger)
+        mixing = node.pull(copies, self.link_weight) / decay**self.mixing_power
         return node.evaluate(point.x + mixing - lr * point.gradient), copies
 
 

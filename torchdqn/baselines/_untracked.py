@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._methods.node import Node, Point
-from .._methods.paper.local_steps import local_steps
+from .._methods.paper.method import local_steps
 from ._schedule import Schedule
 
 
@@ -26,7 +26,7 @@ class Descent(Schedule):
     def step(self, node: Node, point: Point, state: None) -> tuple[Point, None]:
         rounds = self.gossip_rounds + self.growing * node.iteration
         # A tracker that starts at the local gradient, and is never mixed, stays the local gradient.
-        local = local_steps(node, point, point.gradient, self.max_local_steps)
+        local = local_steps(node, point, self.max_local_steps, point.gradient)
         if self.mixes_step:
             x = node.mix(local.x, rounds)
         else:

@@ -1,4 +1,4 @@
-"""How the self-tuning method mixes x and the tracker: how deeply, and when a node stays silent."""
+"""How the self-tuning method mixes x and the tracker: for how many rounds, and when a node stays silent."""
 
 import math
 import zlib
@@ -7,11 +7,11 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
-from ..mixing import Copies
-from ..node import Node, Point
-from ..vectors import norm
-from .chebyshev import Chebyshev, Trigger, size
-from .trust import is_usable, network_mean
+from ..mixing import at_least
+from ..node import Copies, Node, Point, Trigger
+from ..vectors import dot, norm
+from .chebyshev import Chebyshev
+from .line_search import is_usable, network_mean
 
 # By how much an ordinary iteration shrinks disagreement. The tracker's spoils the pairs, so it gets more.
 _SHRINK_X, _SHRINK_TRACKER = 0.1, 0.04
@@ -20,30 +20,33 @@ _DEEP_SHRINK = 0.003
 _MAX_DEEP_CYCLES = 8
 
 
-class Shared(TypedDict):
-    """The copies that both ends of each link keep."""
+class LastSent(TypedDict):
+    """What this node and its neighbours last broadcast. It lasts from one iteration to the next."""
 
     x: Copies
     tracker: Copies
 
 
-class Mixer:
+class Consensus:
     """One node's gossip during one iteration. ``rounds`` and ``threshold`` override the automatic choices."""
 
     def __init__(
-        self, node: Node, shared: Shared, compression: str | None, rounds: int | None, threshold: float | None
+        self, node: Node, sent: LastSent, compression: str | None, rounds: int | None, threshold: float | None
     ) -> None:
-        self.shared = Shared(x=shared["x"], tracker=shared["tracker"])
+        self.sent = sent.copy()
         self._node = node
-        self._gossip = Chebyshev(node._network, compression)
+        self._gossip = Chebyshev(node, compression)
         self._rounds = rounds
         self._threshold = threshold
 
-    def choose(self, depth: float, contraction: float) -> None:
-        """``depth`` multiplies the rounds; the next step should be ``contraction`` times as long as this."""
+    def plan(self, depth: float, contraction: float) -> None:
+        """Choose the rounds and the threshold of ``mix_x`` and ``mix_tracker``.
+
+        ``depth`` multiplies the rounds. The next step should be ``contraction`` times as long as this one.
+        """
         x, tracker = (round(depth * self._gossip.rounds(shrink)) for shrink in (_SHRINK_X, _SHRINK_TRACKER))
         self._rounds_x, self._rounds_tracker = self._rounds or x, self._rounds or tracker
-        automatic = _THRESHOLD * self._gossip.tolerance * contraction * _SHRINK_X ** (depth - 1)
+        automatic = _THRESHOLD * self._gossip.threshold_factor * contraction * _SHRINK_X ** (depth - 1)
         self._relative = automatic if self._threshold is None else self._threshold
         self._node.report(
             gossip_rounds=self._rounds_x,
@@ -51,29 +54,24 @@ class Mixer:
             trigger_threshold=self._relative,
         )
 
-    def x(self, x: Tensor, step: Tensor, diagonal: Tensor) -> Tensor:
+    def mix_x(self, x: Tensor, step: Tensor, diagonal: Tensor) -> Tensor:
         """Mix ``x + step``."""
-        trigger = self._trigger(step, x, _normalised(diagonal.reciprocal()))
-        mixed, self.shared["x"] = self._gossip.mix(x + step, self.shared["x"], self._rounds_x, trigger)
-        return mixed
+        return self._mix_x(x + step, self._rounds_x, self._trigger(x, diagonal.reciprocal(), step))
 
-    def tracker(self, tracker: Tensor, old: Point, new: Point, diagonal: Tensor) -> Tensor:
+    def mix_tracker(self, tracker: Tensor, old: Point, new: Point, diagonal: Tensor) -> Tensor:
         """Add this node's change of gradient, and mix."""
-        trigger = self._trigger(tracker, new.gradient, _normalised(diagonal))
-        tracker = tracker + (new.gradient - old.gradient)
-        return self._mix_tracker(tracker, self._rounds_tracker, trigger)
+        trigger = self._trigger(new.gradient, diagonal, tracker)
+        return self._mix_tracker(tracker + (new.gradient - old.gradient), self._rounds_tracker, trigger)
 
     def agree_on_x(self, point: Point) -> Point:
         """Bring the nodes close together. Their mean stays where it is, so this needs no test of the loss."""
-        trigger = self._trigger(point.x * 0, point.x, torch.ones_like(point.x))
-        rounds = self._gossip.rounds(_DEEP_SHRINK)
-        x, self.shared["x"] = self._gossip.mix(point.x, self.shared["x"], rounds, trigger)
-        moved = self._node.evaluate(x)
-        return point if network_mean(self._node, not is_usable(moved))[0] else moved
+        trigger = self._trigger(point.x, torch.ones_like(point.x))
+        moved = self._node.evaluate(self._mix_x(point.x, self._gossip.rounds(_DEEP_SHRINK), trigger))
+        return point if self._node.all_reduce(float(not is_usable(moved))) else moved
 
     def agree_on_tracker(self, tracker: Tensor, gradient: Tensor) -> tuple[Tensor, float]:
         """Mix until the disagreement is small beside the mean, however small that is. Also the mean norm."""
-        trigger = self._trigger(gradient * 0, gradient, torch.ones_like(gradient))
+        trigger = self._trigger(gradient, torch.ones_like(gradient))
         rounds, before = self._gossip.rounds(_DEEP_SHRINK), norm(tracker)
         for _ in range(_MAX_DEEP_CYCLES):
             tracker = self._mix_tracker(tracker, rounds, trigger)
@@ -85,27 +83,37 @@ class Mixer:
 
     def adopt_if_common(self, x: Tensor) -> bool:
         """Whether all nodes hold this very ``x``. Then it serves as their copies, and need not be sent."""
-        network = self._node._network
-        checksum = zlib.crc32(x.cpu().contiguous().numpy().data)
-        highest, minus_lowest = network.reduce(torch.tensor([checksum, -checksum]), torch.maximum).tolist()
+        node, checksum = self._node, zlib.crc32(x.cpu().contiguous().numpy().data)
+        highest, minus_lowest = node.all_reduce(
+            torch.tensor([checksum, -checksum], device="cpu"), "max"
+        ).tolist()
         if highest != -minus_lowest:
             return False
-        self.shared["x"] = dict.fromkeys([network.rank, *network.weights], x)
+        self.sent["x"] = dict.fromkeys([node.rank, *node.neighbours], x)
         return True
 
+    def _mix_x(self, x: Tensor, rounds: int, trigger: Trigger | None) -> Tensor:
+        x, self.sent["x"], _ = self._gossip.mix(x, self.sent["x"], rounds, trigger)
+        return x
+
     def _mix_tracker(self, tracker: Tensor, rounds: int, trigger: Trigger | None) -> Tensor:
-        tracker, self.shared["tracker"] = self._gossip.mix(tracker, self.shared["tracker"], rounds, trigger)
+        tracker, self.sent["tracker"], _ = self._gossip.mix(tracker, self.sent["tracker"], rounds, trigger)
         return tracker
 
-    def _trigger(self, progress: Tensor, whole: Tensor, weights: Tensor) -> Trigger | None:
-        """Relative to ``progress``, but never so fine that the rounding of ``whole`` is sent."""
+    def _trigger(self, whole: Tensor, metric: Tensor, progress: Tensor | None = None) -> Trigger | None:
+        """Fires on a change beyond the rounding of ``whole``, and beyond a share of ``progress``.
+
+        Lengths are measured with the diagonal matrix ``metric``, so that they do not depend on the units.
+        """
         if self._threshold == 0:
             return None
-        threshold = torch.finfo(whole.dtype).eps * size(whole, weights)
-        if progress.any():
-            threshold = max(threshold, self._relative * size(progress, weights))
-        return Trigger(threshold if threshold < math.inf else 0.0, weights)
+        metric = metric / metric.max()
 
+        def length(vector: Tensor) -> float:
+            return math.sqrt(dot(vector, metric * vector))
 
-def _normalised(weights: Tensor) -> Tensor:
-    return weights / weights.max()
+        threshold = torch.finfo(whole.dtype).eps * length(whole)
+        if progress is not None and progress.any():
+            threshold = max(threshold, self._relative * length(progress))
+        # Strictly beyond, so that a node whose vector stays at zero is silent.
+        return at_least(math.nextafter(threshold if threshold < math.inf else 0.0, math.inf), length)

@@ -14,7 +14,7 @@ _SUFFICIENT_DECREASE = 1e-4
 _MAX_REACH = 50
 
 
-class Verdict(NamedTuple):
+class SearchResult(NamedTuple):
     """What became of a step. All but ``point`` is the same on every node."""
 
     point: Point
@@ -26,8 +26,7 @@ class Verdict(NamedTuple):
 
 def network_mean(node: Node, *values: float) -> list[float]:
     """The nodes' mean of a few scalars, with the same bits on every node."""
-    total = node._network.reduce(torch.tensor(values, dtype=torch.float64))
-    means: list[float] = (total / len(node._network.membership.members)).tolist()
+    means: list[float] = node.all_reduce(torch.tensor(values, dtype=torch.float64, device="cpu")).tolist()
     return means
 
 
@@ -35,32 +34,32 @@ def is_usable(point: Point) -> bool:
     return math.isfinite(point.loss) and is_finite(point.gradient)
 
 
-def loss_rounding(point: Point, step: Tensor, terms: float) -> float:
+def loss_rounding(point: Point, step: Tensor, loss_scale: float) -> float:
     """The change of the loss along ``step`` that may be rounding alone: a generous bound.
 
-    A loss near zero may be the difference of larger ``terms``. And a closure may work in float32 on float64
-    weights, which matters only near the end, where steps are short.
+    A loss near zero may be the difference of terms as large as ``loss_scale``. And a closure may work in
+    float32 on float64 weights, which matters only near the end, where steps are short.
     """
     eps = torch.finfo(point.x.dtype).eps
     coarsest = torch.finfo(torch.float32).eps if norm(step) < norm(point.x) / 100 else eps
-    return math.pow(coarsest, 2 / 3) * abs(point.loss) + 10 * eps * terms
+    return math.pow(coarsest, 2 / 3) * abs(point.loss) + 10 * eps * loss_scale
 
 
 class Proposal(NamedTuple):
     x: Tensor  # after mixing
     length: float  # of this node's own step, before mixing and rounding
-    local: bool
+    local: bool  # whether this node took local steps
 
 
-def search(
+def line_search(
     node: Node,
     start: Point,
     tracker: Tensor,
     proposal: Proposal,
     radius: float,
     slack: float,
-    terms: float,
-) -> Verdict:
+    loss_scale: float,
+) -> SearchResult:
     """Go to the proposed point, or back towards ``start`` until the network's loss falls.
 
     Nodes stand at different points, so their mean loss differs at first order from the loss at their mean.
@@ -76,7 +75,7 @@ def search(
         slopes = dot(tracker, step), dot(point.gradient + correction, step)
         own_length = max(norm(step), fraction * proposal.length)
         rise, before, after, length, local, level = network_mean(
-            node, rise, *slopes, own_length, proposal.local, loss_rounding(start, step, terms)
+            node, rise, *slopes, own_length, proposal.local, loss_rounding(start, step, loss_scale)
         )
         finite = math.isfinite(rise + before + after)
         if abs(rise) <= level:
@@ -84,7 +83,7 @@ def search(
         if finite and rise <= _SUFFICIENT_DECREASE * min(before, 0) + slack:
             if 0 < length < math.inf:
                 radius = _next_radius(radius, length, before, after, refused)
-            return Verdict(point, fraction, -before, radius, local > 0)
+            return SearchResult(point, fraction, -before, radius, local > 0)
         if 0 < length < math.inf:
             refused = length
         if before >= 0:
@@ -92,7 +91,7 @@ def search(
         # To the lowest point of the parabola; a second miss means that the scale itself is wrong.
         lowest = -before / (2 * (rise - before)) if finite and rise > before else 0.0
         fraction *= min(max(lowest, 0.01 if trial else 0.1), 0.5)
-    return Verdict(start, 0.0, 0.0, refused / 2 if refused < math.inf else radius, local > 0)
+    return SearchResult(start, 0.0, 0.0, refused / 2 if refused < math.inf else radius, local > 0)
 
 
 def _next_radius(radius: float, length: float, before: float, after: float, refused: float) -> float:

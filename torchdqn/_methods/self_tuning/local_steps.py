@@ -8,7 +8,7 @@ from torch import Tensor
 from ..node import Node, Point
 from ..vectors import dot, is_finite, norm
 from . import lbfgs
-from .trust import is_usable, loss_rounding
+from .line_search import is_usable, loss_rounding
 
 _MAX_MISMATCH = 0.3
 
@@ -16,14 +16,14 @@ _MAX_MISMATCH = 0.3
 class Budget(NamedTuple):
     steps: int
     reason: str  # why there are no more
-    radius: float
-    mismatch: float
-    terms: float  # see ``loss_rounding``
+    radius: float  # the trust radius
+    mismatch: float  # along the last step; see the function of that name
+    loss_scale: float  # see ``loss_rounding``
 
 
-class Move(NamedTuple):
+class LocalResult(NamedTuple):
     step: Tensor  # all local steps together; nothing has been evaluated at its end
-    evaluated: bool
+    evaluated: bool  # whether the closure was called on the way
 
 
 def mismatch(memory: lbfgs.Memory, step: Tensor, own_change: Tensor, network_change: Tensor) -> float:
@@ -33,9 +33,9 @@ def mismatch(memory: lbfgs.Memory, step: Tensor, own_change: Tensor, network_cha
     return math.sqrt(squared) if squared >= 0 else math.inf
 
 
-def trusted_steps(
+def local_steps(
     node: Node, anchor: Point, tracker: Tensor, memory: lbfgs.Memory, budget: Budget, history: int
-) -> Move:
+) -> LocalResult:
     """Steps ``x -= lr H v`` on the surrogate ``f_i(x) + (v - g_i).x``, within the trust radius."""
     point, slope, steps, evaluated = anchor, tracker, 1, False
     step = -node.lr * lbfgs.times(memory, tracker)
@@ -51,7 +51,7 @@ def trusted_steps(
         change = moved.gradient - point.gradient
         rise = moved.loss - point.loss + dot(slope - point.gradient, step)
         learned = None
-        if is_usable(moved) and rise <= loss_rounding(point, step, budget.terms):
+        if is_usable(moved) and rise <= loss_rounding(point, step, budget.loss_scale):
             learned = lbfgs.updated(memory, moved.x - point.x, change, history)
         if learned is None:
             step, reason = step / 2, "worse"
@@ -67,4 +67,4 @@ def trusted_steps(
             reason = "mismatch"
     step = point.x - anchor.x + step
     node.report(local_steps=steps, stop_reason=reason or budget.reason, drift=norm(step))
-    return Move(step, evaluated)
+    return LocalResult(step, evaluated)
