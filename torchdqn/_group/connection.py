@@ -10,7 +10,7 @@ from torch import Tensor
 from .._links.errors import DisagreementError, NetworkError
 from .._links.links import Channel, Links, Message
 from .._links.world import World
-from .._topology.topology import Topology
+from .._topology.topology import Topology, full_membership, summary
 from .network import Network, Traffic
 
 _PROTOCOL = 1
@@ -34,8 +34,8 @@ class Connection:
         self.generation = 0
         self.error: BaseException | None = None
         self.closed = False
-        self.training = Network(self, Channel.TRAINING, topology._membership)
-        self.control = Network(self, Channel.CONTROL, topology._membership)
+        self.training = Network(self, Channel.TRAINING, full_membership(topology))
+        self.control = Network(self, Channel.CONTROL, full_membership(topology))
         self._notices = [links.inbox[peer, Channel.NOTICE] for peer in links.peers]
 
     @classmethod
@@ -54,7 +54,7 @@ class Connection:
         links = world.link(topology, timeout, _TEXT_LIMIT + largest_payload)
         connection = cls(world.rank, topology, links, traffic or Traffic())
         try:
-            connection.compare({"protocol version": _PROTOCOL, "topology": topology._summary, **description})
+            connection.compare({"protocol version": _PROTOCOL, "topology": summary(topology), **description})
         except BaseException as error:
             connection.abort(error)
             raise
@@ -76,6 +76,14 @@ class Connection:
                         f"neighbour, rank {peer}, has {_shown(theirs.get(key))}; use the same model, "
                         "topology and settings on every rank"
                     )
+
+    def allow(self, largest_payload: int) -> None:
+        """Accept messages of this size from now on. Call it before the ``compare`` that precedes them."""
+        self.links.payload_limit = max(self.links.payload_limit, _TEXT_LIMIT + largest_payload)
+
+    def trim(self) -> None:
+        """Give back pooled memory, after traffic that will not recur soon."""
+        self.links.trim()
 
     def receive(self, peer: int, channel: Channel, interrupt: Callable[[], bool]) -> Message | None:
         """The peer's next message; None if it is lost and that is tolerated, or if ``interrupt()``."""

@@ -34,7 +34,7 @@ class GlooLinks(Links):
         self._timeout = timeout
         # A chain of slow but healthy nodes can hold a node up for one timeout each, and no longer.
         self._longest_wait = timeout * (size + 1)
-        self._payload_limit = payload_limit
+        self.payload_limit = payload_limit
         self._changed = threading.Condition()
         self._heard = dict.fromkeys(groups, 0.0)
         self._waiting = False
@@ -108,7 +108,7 @@ class GlooLinks(Links):
             next_header.wait(_FOREVER)
             self._heard[peer] = time.monotonic()
             channel, generation, sequence, length = _HEADER.unpack(raw)
-            if channel > max(Channel) or length > self._payload_limit:
+            if channel > max(Channel) or length > self.payload_limit:
                 reason = f"sent a damaged header (channel {channel}, {length:,} bytes)"
                 self._drop(peer, Outage(reason, closed=False))
                 return

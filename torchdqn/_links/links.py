@@ -43,6 +43,7 @@ class Links(ABC):
 
     def __init__(self, peers: Iterable[int]) -> None:
         self.peers = tuple(peers)
+        self.payload_limit = 0
         self.inbox: dict[tuple[int, Channel], deque[Message]] = {
             (peer, channel): deque() for peer in self.peers for channel in Channel
         }

@@ -13,7 +13,7 @@ class WireClosed(Exception):
     """A wire has ended. The text completes "rank 3 ...".
 
     ``gone`` is true only if the other end is known to have given this wire up: it closed it, died or was
-    started again. Half of a network goes on alone on that evidence, so a mere loss of contact must not set it.
+    started again. Half of a network goes on alone on that evidence, so lost contact must not set it.
     """
 
     def __init__(

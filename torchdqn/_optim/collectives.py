@@ -26,7 +26,7 @@ def mean(network: Network, values: Tensor) -> Tensor:
 
 def largest(network: Network, values: Iterable[int]) -> list[int]:
     """The maximum of each integer over the nodes."""
-    return network.reduce(torch.tensor(list(values), dtype=torch.int64), torch.maximum).tolist()
+    return network.reduce(torch.tensor(list(values), dtype=torch.int64, device="cpu"), torch.maximum).tolist()
 
 
 def broadcast(network: Network, tensor: Tensor) -> None:
@@ -44,9 +44,15 @@ def checksum(tensors: Iterable[Tensor]) -> int:
     return value
 
 
+def are_common(network: Network, *groups: Iterable[Tensor]) -> list[bool]:
+    """For each group of tensors, whether all nodes hold the same bits, judged by checksums."""
+    found = largest(network, [sign * value for value in map(checksum, groups) for sign in (1, -1)])
+    return [high == -low for high, low in zip(found[::2], found[1::2], strict=True)]
+
+
 def optimality_error(network: Network, point: Point) -> float:
     """The paper's measure: the norm of the mean gradient, plus the distance of all x from their mean."""
     x = point.x.cpu().double()
     centre, gradient = mean(network, torch.stack([x, point.gradient.cpu().double()]))
-    spread = network.reduce(torch.tensor(dot(x - centre, x - centre), dtype=torch.float64))
+    spread = network.reduce(torch.tensor(dot(x - centre, x - centre), dtype=torch.float64, device="cpu"))
     return norm(gradient) + math.sqrt(spread)

@@ -5,23 +5,25 @@ import contextlib
 import logging
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from enum import Enum
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .._checks import require_choice, require_number
 from .._group.connection import Connection
-from .._group.network import Network, Traffic
+from .._group.network import Traffic
 from .._links.errors import DisagreementError, NetworkError
 from .._links.world import World
 from .._topology.topology import Topology
-from . import collectives, modules
-from .checkpoint import Saved
-from .engine import FULL_GRADIENT, MINIBATCH, Engine, Progress
-from .flat import FlatParameters
+from . import collectives
+from .engine import FULL_GRADIENT, Engine
+from .replica import Replica
+from .saved_state import Saved
+
+Result = TypeVar("Result")
 
 _log = logging.getLogger("torchdqn")
 
@@ -43,6 +45,7 @@ class Call(Enum):
     SHOULD_STOP = "should_stop()"
     ALL_REDUCE = "all_reduce()"
     OPTIMALITY_ERROR = "optimality_error()"
+    PARAMETERS = "step() with new parameters"
     CLOSE = "close()"
 
 
@@ -54,23 +57,23 @@ class Session:
         self,
         topology: Topology | None,
         policy: FailurePolicy,
-        prepare: Callable[[], tuple[FlatParameters, dict[str, Any]]],
-        build: Callable[[str, FlatParameters, Network], Engine],
+        replica: Any,
+        build: Any = None,
     ) -> None:
         self.world = World.find()
         self.topology = self.world.fitted(topology)
         self.policy = policy
-        self.progress = Progress()
+        self.replica: Replica = replica if build is None else Replica(replica, build)
+        self.progress = self.replica.progress
         self.traffic = Traffic()
-        self.mode: str | None = None
-        self.engine: Engine | None = None
-        self.loaded: Saved | None = None  # a checkpoint that waits for the start
         self.connection: Connection | None = None
         self.closed = False
-        self.flat: FlatParameters
-        self._prepare = prepare
-        self._build = build
-        self._statistics: list[Tensor] | None = None
+        self.newcomer = False
+        self.waited = 0.0
+
+    mode = property(lambda self: self.replica.mode)
+    engine = property(lambda self: self.replica.engine)
+    loaded = property(lambda self: self.replica.loaded)
 
     @property
     def failed(self) -> bool:
@@ -97,7 +100,7 @@ class Session:
         if self.world.simulated is not None:
             self.world.simulated.simulation.check()
         connection = self.connection or self._connect()
-        self.flat.read()
+        self.replica.read()
         connection.iteration = self.progress.iterations
         try:
             yield connection
@@ -108,41 +111,24 @@ class Session:
 
     def start(self, connection: Connection, mode: str | None) -> bool:
         """Settle the mode and the starting weights with the others. True if this rank's weights changed."""
-        if self.engine is not None:
-            return False
-        mode = mode or self.mode
-        weights = [self.flat.x, *self.flat.frozen]
-        done, checksum = self.progress.iterations, collectives.checksum(weights)
-        mine = [mode == FULL_GRADIENT, mode == MINIBATCH, self.interrupted, self.progress.steps]
-        full, minibatch, interrupted, steps, most, fewest, high, low = collectives.largest(
-            connection.control, [*mine, done, -done, checksum, -checksum]
-        )
-        if full and minibatch:
-            raise DisagreementError(
-                "the ranks differ in mode: some passed a closure to step() (full gradients) and some did not "
-                "(minibatches); call step() the same way, with the same value of stochastic, on every rank"
-            )
-        if most != -fewest and not interrupted:
-            raise DisagreementError(
-                f"the ranks resume from different iterations, {-fewest} to {most}: load checkpoints of the "
-                "same step on every rank, as torchdqn.Checkpoints does"
-            )
-        if steps == 0 and high != -low:
-            for tensor in (*weights, *self.statistics(connection, None)):
-                collectives.broadcast(connection.control, tensor)
-            self.flat.write()
-        if full or minibatch:
-            self.mode = FULL_GRADIENT if full else MINIBATCH
-            self.engine = self._build(self.mode, self.flat, connection.training)
-            if self.loaded is not None and self.loaded["engine"] is not None:
-                self.engine.load_state_dict(self.loaded["engine"])
-                self.flat.read()  # the model's weights win over a checkpoint's wider ones, where they differ
-            if interrupted:
-                self.progress.iterations, self.progress.steps = most, steps
-                self.engine.restart()
-            self.loaded = None
-        connection.links.trim()
-        return steps == 0 and high != -low and checksum != collectives.checksum(weights)
+        return self.replica.start(connection, mode)
+
+    def join(self) -> bool:
+        """Connect. True if this rank has entered a running network, and not yet taken a step there."""
+        with torch.no_grad(), self.communicating():
+            return self.newcomer
+
+    def take_step(self, mode: str, step: Callable[[bool], Result]) -> Result:
+        """Run the engine's ``step``, which is told whether the weights have just been replaced."""
+        with torch.no_grad(), self.communicating() as connection:
+            return step(self.replica.start(connection, mode))
+
+    def collective(
+        self, call: Call, work: Callable[[Connection, bool], Result], flag: bool = False
+    ) -> Result:
+        """Wait for all ranks, then run ``work``, which is told whether any of them raised ``flag``."""
+        with torch.no_grad(), self.communicating() as connection:
+            return work(connection, self.synchronize(connection, call, flag)[1])
 
     def synchronize(self, connection: Connection, call: Call, flag: bool = False) -> tuple[Call, bool]:
         """Wait for all ranks, making up the steps that others took more, so that nobody waits in vain.
@@ -180,29 +166,8 @@ class Session:
         connection.generation += 1
         return calls[0], bool(flagged)
 
-    def statistics(self, connection: Connection, model: nn.Module | None) -> list[Tensor]:
-        """The normalisation layers' running statistics, once it is sure that all ranks have the same."""
-        if model is None and self._statistics is None:
-            parameters = [slot.parameter for slot in self.flat.slots]
-            self._statistics = modules.running_statistics(modules.owners(parameters))
-        statistics = self._statistics or [] if model is None else modules.running_statistics([model])
-        connection.compare({"the sizes of BatchNorm layers": [len(buffer) for buffer in statistics[::2]]})
-        return statistics
-
     def average(self, connection: Connection, model: nn.Module | None) -> Callable[[], None]:
-        """Put the network's average into the model. Returns the function that undoes it."""
-        statistics = self.statistics(connection, model)
-        own_x, own_statistics = self.flat.x.clone(), [buffer.clone() for buffer in statistics]
-        x = collectives.mean(connection.control, own_x)
-        modules.average_statistics(connection.control, statistics)
-        self.flat.write(x)
-
-        def restore() -> None:
-            self.flat.write(own_x)
-            for buffer, own in zip(statistics, own_statistics, strict=True):
-                buffer.copy_(own)
-
-        return restore
+        return self.replica.average(connection, model)
 
     def close(self, error: BaseException | None = None) -> None:
         """Leave. In minibatch mode, first keep serving the neighbours until all ranks are done."""
@@ -238,29 +203,18 @@ class Session:
                 self.engine.settle()
             # Ranks that go back by different amounts will find their generations unequal.
             self.connection.generation += saved["progress"]["iterations"] - self.progress.iterations
-            self.engine, self.loaded = None, saved
-            if saved["engine"] is not None and saved["mode"] is not None:
-                self.engine, self.loaded = (
-                    self._build(saved["mode"], self.flat, self.connection.training),
-                    None,
-                )
-                self.engine.load_state_dict(saved["engine"])
-        else:
-            self.loaded = saved
-        self.mode = saved["mode"]
-        vars(self.progress).update(asdict(Progress(**saved["progress"])))
+        self.replica.load(saved, self.connection)
         vars(self.traffic).update(saved["traffic"])
 
     def _connect(self) -> Connection:
-        self.flat, description = self._prepare()
-        modules.warn_if_wrapped([slot.parameter for slot in self.flat.slots])
+        description = self.replica.prepare()
         self.connection = Connection.connect(
             self.world,
             self.topology,
             {**description, "on_failure": self.policy.on_failure},
             timeout=self.policy.timeout,
             tolerant=self.policy.on_failure == "continue",
-            largest_payload=4 * self.flat.x.nbytes,
+            largest_payload=4 * self.replica.flat.x.nbytes,
             traffic=self.traffic,
         )
         if self.world.simulated is not None:

@@ -187,6 +187,16 @@ class Topology:
         return f"Topology({self.size} nodes, {len(self.edges)} edges, sigma={self.sigma:.3f})"
 
 
+def full_membership(topology: Topology) -> Membership:
+    """The membership at the start, with every node and link."""
+    return topology._membership
+
+
+def summary(topology: Topology) -> str:
+    """A line that differs between different topologies."""
+    return topology._summary
+
+
 def _count(nodes: int) -> int:
     if not isinstance(nodes, int | np.integer) or not 1 <= nodes <= MAX_NODES:
         raise ValueError(f"a topology has a whole number of nodes from 1 to {MAX_NODES}, not {nodes!r}")
