@@ -10,9 +10,9 @@ from .._group.connection import Connection
 from .._group.network import Network
 from .._links.errors import DisagreementError
 from . import collectives, modules
+from .checkpoint import Saved
 from .engine import FULL_GRADIENT, MINIBATCH, Engine, Progress
 from .flat import FlatParameters
-from .saved_state import Saved
 
 
 class Replica:
@@ -33,7 +33,7 @@ class Replica:
     def prepare(self) -> dict[str, Any]:
         """Take hold of the model. Returns what all ranks must have in common, as JSON data."""
         self.flat, description = self._prepare()
-        modules.warn_if_wrapped(self.flat.parameters)
+        modules.warn_if_wrapped([slot.parameter for slot in self.flat.slots])
         return description
 
     def read(self) -> None:
@@ -145,5 +145,7 @@ class Replica:
 
     def _own_statistics(self) -> list[Tensor]:
         if self._statistics is None:
-            self._statistics = modules.running_statistics(modules.owners(self.flat.parameters))
+            self._statistics = modules.running_statistics(
+                modules.owners([slot.parameter for slot in self.flat.slots])
+            )
         return self._statistics

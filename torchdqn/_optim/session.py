@@ -19,9 +19,9 @@ from .._links.errors import DisagreementError, NetworkError
 from .._links.world import World
 from .._topology.topology import Topology
 from . import collectives
+from .checkpoint import Saved
 from .engine import FULL_GRADIENT, Engine
 from .replica import Replica
-from .saved_state import Saved
 
 Result = TypeVar("Result")
 
