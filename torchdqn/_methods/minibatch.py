@@ -1,6 +1,6 @@
 """What a minibatch method is, and what it may use."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -51,6 +51,7 @@ class Context(NamedTuple):
     slots: Sequence[Slot]
     network: Network
     progress: Progress
+    frozen: Set[int] = frozenset()  # slots that no longer require a gradient; the owner keeps it current
 
 
 class MinibatchMethod(Protocol):
