@@ -1,4 +1,4 @@
-"""The paper's bounds as functions, and its instance on which fixed local steps diverge.
+"""The paper's bounds as functions, and its two instances on which fixed local steps diverge.
 
 ``smoothness`` is L, the largest Lipschitz constant among the nodes' gradients. The other arguments have the
 names and defaults of ``AdaDQN.paper``.
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._checks import require_count, require_number
+from ._checks import require_choice, require_count, require_number
 from ._methods.paper.curvature import MemorylessBFGS
 from ._methods.paper.method import StoppingRule
 from ._topology.topology import Topology
@@ -101,12 +101,18 @@ def ria_margin(
 
 @dataclass(frozen=True)
 class TwoNodeInstance:
-    """``f_0(x) = L (x - 1)^2 / 2`` and ``f_1(x) = 0``, on two nodes that average exactly. x is one number."""
+    """The problems of the paper's tightness proposition, on two nodes that average exactly. x is one number.
+
+    ``f_0(x) = L (x - 1)^2 / 2`` and ``f_1(x) = 0`` is its first case, for ``lr L <= 2``. With ``homogeneous``
+    ``f_1 = f_0``, which is its second, for ``lr L > 2``; the paper puts that minimum at 0.
+    """
 
     smoothness: float = 1.0
+    homogeneous: bool = False
 
     def __post_init__(self) -> None:
         require_number("smoothness", self.smoothness, above=0)
+        require_choice("homogeneous", self.homogeneous, (False, True))
 
     @property
     def topology(self) -> Topology:
@@ -117,7 +123,7 @@ class TwoNodeInstance:
         """A function for ``optimizer.step`` that sets ``x.grad`` and returns the loss of node ``rank``."""
         if rank not in (0, 1):
             raise ValueError(f"this instance has the ranks 0 and 1, not {rank!r}: run it on its topology")
-        curvature = self.smoothness if rank == 0 else 0.0
+        curvature = self.smoothness if rank == 0 or self.homogeneous else 0.0
 
         def evaluate() -> Tensor:
             error = x.detach() - 1
@@ -132,14 +138,18 @@ class TwoNodeInstance:
         require_count("max_local_steps", max_local_steps)
         a = lr * self.smoothness
         try:
-            return (3 + (1 - a) ** max_local_steps - max_local_steps * a) / 4
+            own = (1 - a) ** max_local_steps
         except OverflowError:
             return -math.inf if max_local_steps % 2 else math.inf
+        return own if self.homogeneous else (3 + own - max_local_steps * a) / 4
 
     def divergent_stepsize(self, max_local_steps: int) -> float:
-        """``8 / (L K_g)``. From there up to ``2 / L``, the error factor is below -1."""
-        require_count("max_local_steps", max_local_steps, least=4)
-        return 8 / (self.smoothness * max_local_steps)
+        """``8 / (L K_g)``. From there up to ``2 / L``, the error factor is below -1.
+
+        With ``homogeneous`` it is ``2 / L``, and every larger stepsize diverges.
+        """
+        require_count("max_local_steps", max_local_steps, least=1 if self.homogeneous else 4)
+        return 2 / self.smoothness if self.homogeneous else 8 / (self.smoothness * max_local_steps)
 
 
 def _network(topology: Topology, gossip_rounds: int) -> tuple[int, float, float]:

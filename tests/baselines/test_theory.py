@@ -87,8 +87,8 @@ def test_the_fixed_stepsize_gives_the_constants_that_the_ria_theorem_needs(steps
         assert stats.least_descent >= descent and stats.largest_deviation <= deviation
 
 
-def errors(name, lr, steps, iterations=6, **settings):
-    instance = theory.TwoNodeInstance(2.0)
+def errors(name, lr, steps, iterations=6, homogeneous=False, **settings):
+    instance = theory.TwoNodeInstance(2.0, homogeneous)
 
     def train(rank):
         x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
@@ -111,6 +111,22 @@ def test_fixed_steps_diverge_above_the_limit_by_the_predicted_factor(steps):
         assert (factor < -1) == (share > 1)
 
 
+@pytest.mark.parametrize("steps", [1, 4, 7])
+def test_equal_nodes_diverge_above_2_over_l_by_the_predicted_factor(steps):
+    instance = theory.TwoNodeInstance(2.0, homogeneous=True)
+    for share in (0.95, 1.01, 1.5):
+        lr = share * instance.divergent_stepsize(steps)
+        history, factor = errors("lu-gt", lr, steps, homogeneous=True), instance.error_factor(lr, steps)
+        np.testing.assert_allclose(history[1:] / history[:-1], factor, rtol=1e-6)
+        assert (abs(factor) > 1) == (share > 1)
+
+
+def test_the_second_instance_covers_stepsizes_at_which_the_first_converges():
+    lr = 1.25  # lr L = 2.5, and the first instance's factor is (3 + 1.5^4 - 10) / 4
+    assert abs(errors("lu-gt", lr, 4, 20)[-1]) < 1e-4
+    assert abs(errors("lu-gt", lr, 4, homogeneous=True)[-1]) > 1e4
+
+
 def test_the_safeguard_makes_the_budget_irrelevant_where_fixed_steps_diverge():
     settings = {"gossip_rounds": 1, "max_drift": 2, **TIGHT}
     assert abs(errors("fixed-dqn", 0.3, 50, gossip_rounds=1, **TIGHT)[-1]) > 10
@@ -125,6 +141,7 @@ def test_the_safeguard_makes_the_budget_irrelevant_where_fixed_steps_diverge():
         (lambda: theory.drift_bound(damping=0), "damping"),
         (lambda: theory.fixed_stepsize(1, PAIR, inverse_hessian_bounds=(2, 1)), "lower bound"),
         (lambda: theory.ria_margin(1, 1, 1, PAIR, gossip_rounds=0), "gossip_rounds"),
+        (lambda: theory.TwoNodeInstance(1, "yes"), "homogeneous"),
         (lambda: theory.TwoNodeInstance().divergent_stepsize(3), "at least 4"),
         (lambda: theory.TwoNodeInstance().closure(2, torch.zeros(1)), "ranks 0 and 1"),
     ],
