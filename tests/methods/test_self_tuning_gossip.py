@@ -9,6 +9,9 @@ from torchdqn import Topology
 from torchdqn._methods.mixing import at_least
 from torchdqn._methods.self_tuning.chebyshev import Chebyshev
 
+PAIR = Topology.complete(2)
+SPREAD = torch.linspace(0, 1, 256, dtype=torch.float64)
+
 
 def mix(topology, shrink, compression=None, threshold=0):
     """The values before and after, the rounds, and the messages skipped."""
@@ -49,6 +52,16 @@ def test_compression_keeps_the_mean_and_the_mixing(topology, compression):
     values, mixed, _, _ = mix(topology, 0.003, compression)
     np.testing.assert_allclose(mixed.mean(axis=0), values.mean(axis=0), atol=1e-13)
     assert disagreement(mixed) < 0.01 * disagreement(values)
+
+
+@pytest.mark.parametrize("compression", ["bf16", "int8", "int4"])
+def test_the_rounds_outlast_the_error_that_the_codec_really_makes(compression):
+    """One round mixes exactly on a complete graph, so the codec alone sets the number."""
+    values = torch.linspace(1, 1.01, 256, dtype=torch.float64) if compression == "bf16" else SPREAD
+    (copies, _), _ = on_each_node(lambda node: node.broadcast(values, compression=compression), PAIR)
+    error = float((copies[0] - values).abs().max() / values.max())
+    assert mix(PAIR, 0.9 * error, compression)[2] == 3
+    assert mix(PAIR, 1.1 * error, compression)[2] == 2
 
 
 def test_silence_keeps_the_mean():

@@ -21,7 +21,12 @@ Copies = dict[int, Tensor]
 # Whether to broadcast, given how far the vector is from this node's copy.
 Trigger = Callable[[Tensor], bool]
 
-_REDUCTIONS = {"mean": torch.add, "sum": torch.add, "max": torch.maximum, "min": torch.minimum}
+_REDUCTIONS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "mean": torch.add,
+    "sum": torch.add,
+    "max": torch.maximum,
+    "min": torch.minimum,
+}
 
 
 class Point(NamedTuple):
