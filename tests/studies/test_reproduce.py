@@ -12,25 +12,37 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+import transcription
 from matplotlib.image import imread
 from processes import ROOT
 
 from torchdqn import Topology, simulate
 from torchdqn._cli.main import main
-from torchdqn._studies import published, workers
+from torchdqn._studies import plots, published, report, workers
+from torchdqn._studies.graphs import benchmark_graph
 from torchdqn._studies.runs import CENTRAL, Run
 from torchdqn._studies.searches import GRID, StabilitySearch, Tuning, best
-from torchdqn._studies.study import Claim
-from torchdqn._studies.workloads import LogisticWorkload, QuadraticWorkload, TwoNodeWorkload
+from torchdqn._studies.stability import judge
+from torchdqn._studies.study import Claim, Section
+from torchdqn._studies.workloads import LogisticWorkload, QuadraticWorkload, TwoNodeWorkload, dataset
 from torchdqn.baselines import create
 from torchdqn.problems import Quadratic
 
 PAIR = Topology.complete(2)
+RELEASED = ROOT / "tests" / "released"
 
 
 def rows(path):
     with path.open(newline="") as file:
         return list(csv.DictReader(file))
+
+
+def assert_same_format(path, sample):
+    """A sample is the start of a table that release 0.1.0 wrote. New columns may follow its own."""
+    for new, old in zip(rows(path)[:2], rows(sample), strict=True):
+        assert list(new)[: len(old)] == list(old)
+        exact = [name for name in old if name not in ("error", "seconds", "bytes_sent")]
+        assert [new[name] for name in exact] == [old[name] for name in exact]
 
 
 def test_the_quick_version_writes_every_part(tmp_path, capsys):
@@ -48,6 +60,17 @@ def test_the_quick_version_writes_every_part(tmp_path, capsys):
         assert row["converged"] == "True"
         assert f"{row['iterations']} / {int(row['volume']):,} / {row['gradients']}" in report
     assert {float(row["lr"]) for row in rows(tmp_path / "quadratic-grid.csv")} <= set(GRID)
+    samples = list((RELEASED / "reproduce_v1").iterdir())
+    assert len(samples) == 17
+    for sample in samples:
+        assert_same_format(tmp_path / sample.name, sample)
+
+
+def test_the_table_of_a_data_set_of_the_paper_keeps_its_columns(data_dir, tmp_path, monkeypatch):
+    monkeypatch.setattr(plots, "_save", lambda *_: "")
+    words = ["--datasets", "mushrooms", "--data-dir", str(data_dir), "--out", str(tmp_path)]
+    assert main(["reproduce", "ablation", "--quick", *words]) == 0
+    assert_same_format(tmp_path / "ablation.csv", RELEASED / "reproduce_v1_mushrooms.csv")
 
 
 def test_workers_keep_the_order_report_a_death_and_leave_nothing_behind():
@@ -124,15 +147,76 @@ def test_tuning_passes_divergent_stepsizes_and_finds_the_best_of_the_grid():
 def test_a_verdict_names_the_cases_that_differ():
     assert Claim("", {"a": True, "b": False}).verdict == "held on a. Not on b"
     assert Claim("", {"a": False}).verdict == "did not hold"
+    assert Claim("", {"a": None, "b": True}).verdict == "could not be judged on a. Elsewhere it held"
 
 
-def test_the_ablation_on_mushrooms_matches_an_independent_transcription(data_dir):
-    topology = Topology.from_file(data_dir / "benchmark.edgelist")
-    data = LogisticWorkload("mushrooms", str(data_dir))
-    expected = [(12, 806400, 600), (12, 806400, 416), (15, 663600, 750), (15, 697536, 395)]
-    for entry, figures in zip(published.ablation("mushrooms")[1:], expected, strict=True):
-        assert Run(data, topology, *entry)().samples[-1][1:4] == pytest.approx(figures, rel=0.25)
-    assert 7 <= Run(data, topology, CENTRAL)().cost("iterations") <= 11
+@pytest.mark.parametrize("claim", range(3))
+@pytest.mark.parametrize("missing", [[0], [1], [0, 1]])
+def test_a_search_that_found_no_stable_stepsize_decides_no_claim(claim, missing):
+    limits = {
+        "GTA (fixed steps, H = I)": [0.7, 0.07],
+        "Fixed-DQN": [0.1, 0.01],
+        "AdaDQN (paper)": [0.06, 0.05],
+    }
+    expected = ["held"] * 3
+    assert [found.verdict for found in judge((10, 100), {"pair": limits}, "pair")] == expected
+    for index in missing:
+        list(limits.values())[claim][index] = math.nan
+    expected[claim] = "could not be judged on pair"
+    assert [found.verdict for found in judge((10, 100), {"pair": limits}, "pair")] == expected
+
+
+def test_the_built_in_graph_is_the_benchmark_graph(data_dir):
+    assert benchmark_graph() == Topology.from_file(data_dir / "benchmark.edgelist")
+
+
+@pytest.mark.parametrize(
+    ("edges", "expected"), [(None, "with 10 nodes, 25 edges and sigma 0.61"), ("0 1\n", "with 2 nodes")]
+)
+def test_the_graph_is_the_data_folders_or_else_the_built_in_one(tmp_path, monkeypatch, edges, expected):
+    monkeypatch.setitem(report.PARTS, "quadratic", lambda study: Section("", []))
+    if edges:
+        (tmp_path / "benchmark.edgelist").write_text(edges)
+    assert main(["reproduce", "quadratic", "--data-dir", str(tmp_path), "--out", str(tmp_path)]) == 0
+    assert expected in (tmp_path / "report.md").read_text()
+
+
+ALL_STEPS, ALL_BROADCASTS = {"consensus_ratio": 0, "min_step": 0, "max_drift": np.inf}, {"trigger_scale": 0}
+
+
+@pytest.mark.parametrize(
+    ("row", "settings", "in_the_docs"),
+    [
+        (1, ALL_STEPS | ALL_BROADCASTS, (12, 806400, 600)),
+        (2, ALL_BROADCASTS, (12, 806400, 416)),
+        (3, ALL_STEPS, (15, 663600, 750)),
+        (4, {}, (15, 697536, 395)),
+    ],
+)
+def test_the_ablation_on_mushrooms_matches_an_independent_transcription(data_dir, row, settings, in_the_docs):
+    topology, entry = benchmark_graph(), published.ablation("mushrooms")[row]
+    workload = LogisticWorkload("mushrooms", str(data_dir))
+    data = dataset(workload)
+    signed = (data.features.toarray() * data.labels[:, None])[:8120].reshape(10, 812, 112)
+
+    def gradient(rank, x):
+        return -signed[rank].T @ (1 / (1 + np.exp(signed[rank] @ x))) / 812 + 2 * x / (1 + x * x) ** 2
+
+    def error(x):
+        return np.linalg.norm(np.mean(list(map(gradient, range(10), x)), 0)) + np.linalg.norm(x - x.mean(0))
+
+    last = Run(workload, topology, *entry)().samples[-1]
+    iterates, evaluations, broadcasts = transcription.adadqn(
+        gradient, topology.matrix, 112, entry.lr, last.iterations, **settings
+    )
+    volume = 112 * broadcasts @ np.count_nonzero(topology.matrix, axis=1)
+    assert error(iterates[-1]) <= 1e-10 < min(map(error, iterates[:-1]))
+    assert last[1:4] == (len(iterates), volume, evaluations.sum() - 10) == in_the_docs
+
+
+def test_centralized_lbfgs_needs_about_ten_evaluations_on_mushrooms(data_dir):
+    run = Run(LogisticWorkload("mushrooms", str(data_dir)), benchmark_graph(), CENTRAL)
+    assert 7 <= run().cost("iterations") <= 11
 
 
 @pytest.mark.parametrize(("name", "tolerance"), [("logistic", 1e-10), ("new_method", 1e-2)])

@@ -22,6 +22,7 @@ from torch import nn
 
 from torchdqn import AdaDQN, Topology, simulate
 from torchdqn._methods.self_tuning import lbfgs, line_search, tuning
+from torchdqn._studies.graphs import benchmark_graph
 from torchdqn.problems import Dataset, Logistic, Quadratic, load_dataset, partition
 
 # The paper's stepsize and trigger decay, and the gradient evaluations in its table.
@@ -343,10 +344,10 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(names.split()):
         parser.error(f"there is no part {', '.join(sorted(unknown))}: choose from {names}")
-    if not (edges := arguments.data_dir / "benchmark.edgelist").is_file():
-        parser.error(f"{edges} is missing: give --data-dir a folder with it and the data sets as NAME.bz2")
+    if not arguments.data_dir.is_dir():
+        parser.error(f"{arguments.data_dir} is missing: give --data-dir a folder with the sets as NAME.bz2")
     torch.set_num_threads(1)
-    benchmark = Benchmark(arguments.data_dir, Topology.from_file(edges))
+    benchmark = Benchmark(arguments.data_dir, benchmark_graph())
     for part in arguments.parts or names.split():
         getattr(benchmark, part)()
 

@@ -27,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--data-dir", metavar="DIR", help="where to look for data before downloading ($TORCHDQN_DATA)")
     add("--out", metavar="DIR", default="reproduction", help="the folder for the results (reproduction)")
     add("--datasets", metavar="A,B", help="names or files (mushrooms,ijcnn1,w8a,a9a)")
-    add("--topology", metavar="FILE", help=f"an edge list ({_GRAPH_FILE} in the data folder, else random)")
+    add("--topology", metavar="FILE", help=f"an edge list ({_GRAPH_FILE} in the data folder, else built in)")
     add("--workers", type=int, metavar="N", help=f"processes (one a core, at most {_MOST_WORKERS})")
     add("--quick", action="store_true", help="a tiny version that takes seconds and needs no download")
 
@@ -72,14 +72,16 @@ def _check(arguments: Namespace) -> None:
 
 
 def _choose_graph(arguments: Namespace, nodes: int) -> tuple[Topology, str]:
-    from .._studies.yardsticks import random_graph
+    from .._studies.graphs import benchmark_graph, random_graph
     from ..problems._download import find_in_folder
 
     path = arguments.topology or (
         None if arguments.quick else find_in_folder(_GRAPH_FILE, arguments.data_dir)
     )
-    if path is None:
+    if path is None and arguments.quick:
         return random_graph(nodes, 0), "random, from seed 0"
+    if path is None:
+        return benchmark_graph(), "torchdqn's benchmark graph"
     topology = Topology.from_file(path)
     if topology.size < 2:
         raise ValueError(f"{path} has one node: the studies need a network of at least two")

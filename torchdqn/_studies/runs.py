@@ -3,24 +3,27 @@
 import math
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.optimize import minimize
+from torch import Tensor
 
 from .._links.simulation import simulate
 from .._methods.node import Point
 from .._methods.vectors import norm
 from .._optim.adadqn import AdaDQN
-from .._optim.full_gradient import FullGradientEngine
 from .._optim.optimizer import DecentralizedOptimizer
 from .._topology.topology import Topology
 from ..baselines import METHODS, create, default_lr
-from ..problems._dataset import Array
 from .workloads import Nodes, Workload, build
+
+Array = NDArray[np.float64]
 
 OURS, CENTRAL = "adadqn", "l-bfgs"
 _TITLES = {OURS: "AdaDQN default (ours, not the paper's)", CENTRAL: "Centralized L-BFGS"}
@@ -107,29 +110,50 @@ class _Finished(Exception):
     """Ends all nodes of a simulation at once."""
 
 
+class _RecordingClosure:
+    """Keeps what a closure computes, so that the error needs no further gradient."""
+
+    def __init__(self, closure: Callable[[], Tensor], x: Tensor) -> None:
+        self._closure = closure
+        self._x = x
+        self._points: list[Point] = []
+
+    def __call__(self) -> Tensor:
+        loss = self._closure()
+        assert self._x.grad is not None
+        self._points.append(Point(self._x.detach().clone(), float(loss), self._x.grad.clone()))
+        return loss
+
+    def current_point(self) -> Point:
+        """The evaluation at the present x. Call it after every step."""
+        point = next(point for point in reversed(self._points) if torch.equal(point.x, self._x))
+        self._points = [point]  # the next step may be taken back
+        return point
+
+
 def _run_simulated(trace: Trace, nodes: Nodes) -> None:
     run, size = trace.run, trace.run.topology.size
     # The error is measured here, from outside the network, so that it costs the nodes no time or messages.
     reports: dict[int, list[tuple[Point, int, int, int, float]]] = defaultdict(list)
 
     def train(rank: int) -> None:
-        x = torch.zeros(nodes.dimension, dtype=torch.float64, requires_grad=True)
+        x = torch.zeros(nodes.dimension, dtype=torch.float64, device="cpu", requires_grad=True)
         optimizer: DecentralizedOptimizer
         if trace.lr is None:
             optimizer = AdaDQN([x], run.topology)
         else:
             optimizer = create(run.method, [x], run.topology, trace.lr, **dict(run.settings))
-        closure, degree, seconds = nodes.closures[rank](x), len(run.topology.neighbours(rank)), 0.0
+        closure = _RecordingClosure(nodes.closures[rank](x), x)
+        degree, seconds = len(run.topology.neighbours(rank)), 0.0
         optimizer.should_stop(False)  # connects the nodes, before the clock starts
         for iteration in range(1, run.max_iterations + 2):
             began = time.thread_time()
             optimizer.step(closure)
             seconds += time.thread_time() - began
-            stats, engine = optimizer.stats, optimizer._session.engine
-            assert isinstance(engine, FullGradientEngine) and engine.point is not None
+            stats = optimizer.stats
             volume = stats.messages_sent * (degree + 1) * nodes.dimension // degree
             reports[iteration].append(
-                (engine.point, volume, stats.gradient_evaluations - 1, stats.bytes_sent, seconds)
+                (closure.current_point(), volume, stats.gradient_evaluations - 1, stats.bytes_sent, seconds)
             )
             if len(reports[iteration]) == size:
                 points, *costs = zip(*reports.pop(iteration), strict=True)
@@ -160,7 +184,7 @@ def _run_centralized(trace: Trace, nodes: Nodes) -> None:
 
 def _pooled(nodes: Nodes, point: Array) -> tuple[float, Array]:
     """The mean of the nodes' losses at one point, and its gradient."""
-    x = torch.tensor(point)
+    x = torch.tensor(point, device="cpu")
     loss, gradient = 0.0, torch.zeros_like(x)
     for closure in nodes.closures:
         loss += float(closure(x)())

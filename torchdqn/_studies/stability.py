@@ -1,5 +1,7 @@
 """The paper's thesis: how the largest stable stepsize depends on the budget of local steps."""
 
+import math
+
 from .._topology.topology import Topology
 from ..theory import TwoNodeInstance
 from . import plots, tables
@@ -57,31 +59,33 @@ def stability(study: Study) -> Section:
         tables.markdown(rows),
         plots.stability(study.out / "stability.png", size.budgets, limits, pair.title),
     ]
-    return Section("Stepsize against the local-step budget", blocks, _claims(study, limits, pair.title))
+    return Section("Stepsize against the local-step budget", blocks, judge(size.budgets, limits, pair.title))
 
 
-def _claims(study: Study, limits: dict[str, dict[str, list[float]]], pair: str) -> list[Claim]:
-    budgets, instance = study.size.budgets, TwoNodeInstance()
+def judge(budgets: tuple[int, ...], limits: dict[str, dict[str, list[float]]], pair: str) -> list[Claim]:
+    """``limits`` holds a stepsize for each problem, method and budget. A NaN there decides no claim."""
+    instance = TwoNodeInstance()
     start = min(index for index, budget in enumerate(budgets) if 10 * budget >= budgets[-1])
     span = f"from K_g = {budgets[start]} to {budgets[-1]}"
-    below = [
-        lr <= instance.divergent_stepsize(budget)
+    margins = [
+        instance.divergent_stepsize(budget) - lr
         for budget, lr in zip(budgets, limits[pair][_GTA], strict=True)
         if budget >= 4
     ]
+    below = None if any(map(math.isnan, margins)) else min(margins) >= 0
 
-    def halves(title: str) -> dict[str, bool]:
-        return {name: not methods[title][-1] > methods[title][start] / 2 for name, methods in limits.items()}
+    def kept_share(problem: str, title: str) -> float:
+        return limits[problem][title][-1] / limits[problem][title][start]
 
+    fixed, adaptive = kept_share(pair, _FIXED), {problem: kept_share(problem, _ADADQN) for problem in limits}
     return [
+        Claim("Fixed steps with H = I diverge above 8 / (L K_g) on the two-node instance", {pair: below}),
         Claim(
-            "Fixed steps with H = I diverge above 8 / (L K_g) on the two-node instance", {pair: all(below)}
-        ),
-        Claim(
-            f"Fixed-DQN's stable stepsize there falls by half or more {span}", {pair: halves(_FIXED)[pair]}
+            f"Fixed-DQN's stable stepsize there falls by half or more {span}",
+            {pair: None if math.isnan(fixed) else fixed <= 0.5},
         ),
         Claim(
             f"AdaDQN's stable stepsize falls by less than half {span}",
-            {name: not fell for name, fell in halves(_ADADQN).items()},
+            {problem: None if math.isnan(share) else share > 0.5 for problem, share in adaptive.items()},
         ),
     ]

@@ -35,10 +35,14 @@ QUICK = Size(("breast-cancer",), 3, 1e-3, 40, 8, 3, 2, (1, 8), 2, 6)
 
 class Claim(NamedTuple):
     statement: str
-    cases: Mapping[str, bool]  # whether it held, by problem
+    cases: Mapping[str, bool | None]  # whether it held, by problem; None if the run cannot tell
 
     @property
     def verdict(self) -> str:
+        if unknown := [case for case, holds in self.cases.items() if holds is None]:
+            known = {case: holds for case, holds in self.cases.items() if holds is not None}
+            rest = f". Elsewhere it {Claim(self.statement, known).verdict}" if known else ""
+            return f"could not be judged on {'; '.join(unknown)}{rest}"
         held = [case for case, holds in self.cases.items() if holds]
         if len(held) in (0, len(self.cases)):
             return "held" if held else "did not hold"

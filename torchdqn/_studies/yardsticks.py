@@ -6,16 +6,12 @@ from statistics import median
 from .._topology.topology import Topology
 from ..baselines import METHODS
 from . import plots, published, tables
+from .graphs import random_graph
 from .runs import CENTRAL, Run, Trace
 from .study import Row, Section, Study
 
 _UNTUNED_TOLERANCE = 1e-8
 _ALIASES = ("gta", "gnsd")
-
-
-def random_graph(nodes: int, seed: int) -> Topology:
-    """A graph of the paper's density, or as near to that as so few nodes allow."""
-    return Topology.random(nodes, max(published.DENSITY, 2 / nodes), seed)
 
 
 def graphs(study: Study) -> Section:
