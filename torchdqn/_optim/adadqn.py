@@ -7,8 +7,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._group.network import Network
 from .._methods.paper.curvature import MemorylessBFGS
-from .._methods.paper.local_steps import StoppingRule
-from .._methods.paper.tracking import DecayingTrigger, Tracking
+from .._methods.paper.method import DecayingTrigger, StoppingRule, Tracking
 from .._topology.topology import Topology
 from .engine import FULL_GRADIENT, MINIBATCH, Closure, Engine
 from .flat import FlatParameters

@@ -1,3 +1,0 @@
-from .method import StoppingRule
-
-__all__ = ["StoppingRule"]

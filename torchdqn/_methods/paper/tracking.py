@@ -1,3 +1,0 @@
-from .method import DecayingTrigger, Tracking
-
-__all__ = ["DecayingTrigger", "Tracking"]
