@@ -1,0 +1,121 @@
+"""The sidecar's life: it serves the trainer until the trainer ends, and then tells the neighbours."""
+
+import asyncio
+import json
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Coroutine, Iterator
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from . import rpc
+from .neighbour import Neighbour
+from .protocol import Record, encode_record, read_records, write_all
+from .session import TICK_SECONDS, Session
+
+_FLUSH_SECONDS = 1.5  # for the trainer's last data, and then
+_FAREWELL_SECONDS = 2.5  # for the news that it has ended
+
+
+def main() -> NoReturn:
+    # A scheduler signals all processes of a job, and the trainer may still want to finish its step.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    records = read_records(sys.stdin.buffer)
+    for _, _, settings in records:
+        asyncio.run(_Sidecar(**json.loads(settings)).run(records))
+    os._exit(0)
+
+
+class _Sidecar:
+    def __init__(self, listen: str | None, keys: dict[str, str], purpose: str, patience: float) -> None:
+        self._listen = listen
+        self._keys = keys
+        self._purpose = purpose
+        self._patience = patience  # seconds to wait for the port
+        self._linger = 0.0
+        self._output = os.fdopen(sys.stdout.fileno(), "wb", buffering=0)
+        self._neighbours: dict[int, Neighbour] = {}
+        self._tasks: list[asyncio.Task[None]] = []
+        self._trainer_ended = asyncio.Event()
+
+    async def run(self, records: Iterator[tuple[Record, int, bytes]]) -> NoReturn:
+        threading.Thread(target=self._read, args=(records, asyncio.get_running_loop()), daemon=True).start()
+        self._spawn(self._serve())
+        await self._trainer_ended.wait()
+        await self._leave(flush_first=True, seconds=_FLUSH_SECONDS)
+        while any(not s.told and s.silence * TICK_SECONDS < self._linger for s in self._sessions()):
+            await self._leave(flush_first=True, seconds=TICK_SECONDS)
+        await self._leave(flush_first=False, seconds=_FAREWELL_SECONDS)
+        os._exit(0)  # gRPC's orderly shutdown would wait for connections that may be cut
+
+    async def _serve(self) -> None:
+        if self._listen is not None:
+            self._server = await self._bind(self._listen)
+        self._report(Record.STARTED, 0, b"")
+        while True:
+            await asyncio.sleep(TICK_SECONDS)
+            for session in self._sessions():
+                session.tick()
+
+    async def _bind(self, address: str) -> Any:
+        """The sidecar of a killed trainer holds the port for a few more seconds."""
+        for _ in range(1 + int(self._patience / TICK_SECONDS)):
+            with suppress(RuntimeError):
+                return await rpc.listen(address, self._keys, self._neighbours)
+            await asyncio.sleep(TICK_SECONDS)
+        problem = (
+            f"cannot listen on {address}: another program holds the port (is this site running already?), "
+            "or that is no address of this machine; end the program, or change `listen` in the site file"
+        )
+        self._report(Record.STARTED, 0, problem.encode())
+        os._exit(1)
+
+    async def _leave(self, flush_first: bool, seconds: float) -> None:
+        deadline = asyncio.get_running_loop().time() + seconds
+        while asyncio.get_running_loop().time() < deadline:
+            for session in self._sessions():
+                session.leave(flush_first)
+            if all(session.told for session in self._sessions()):
+                return
+            await asyncio.sleep(0.01)
+
+    def _read(self, records: Iterator[tuple[Record, int, bytes]], loop: asyncio.AbstractEventLoop) -> None:
+        try:
+            for record in records:
+                loop.call_soon_threadsafe(self._obey, *record)
+        finally:
+            loop.call_soon_threadsafe(self._trainer_ended.set)
+
+    def _obey(self, kind: Record, subject: int, body: bytes) -> None:
+        if kind == Record.DATA:
+            for session in self._sessions():
+                if session.number == subject:
+                    session.send(body)
+        elif kind == Record.LINGER:
+            self._linger = float(body)
+        elif subject not in self._neighbours:
+            neighbour = self._neighbours[subject] = Neighbour(subject, self._purpose, self._report)
+            if body:
+                self._spawn(rpc.keep_dialling(body.decode(), self._keys, neighbour))
+
+    def _report(self, kind: Record, subject: int, body: bytes) -> None:
+        # This blocks while the trainer does not read, which holds the senders back.
+        with suppress(OSError):
+            write_all(self._output, encode_record(kind, subject, body))
+
+    def _sessions(self) -> list[Session]:
+        return [n.session for n in self._neighbours.values() if n.session and not n.session.over]
+
+    def _spawn(self, job: Coroutine[Any, Any, None]) -> None:
+        async def guarded() -> None:
+            try:
+                await job
+            except BaseException:
+                traceback.print_exc()
+                os._exit(1)  # the trainer notices, where it would wait in vain for half a sidecar
+
+        self._tasks.append(asyncio.create_task(guarded()))

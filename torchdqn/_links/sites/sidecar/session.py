@@ -1,0 +1,192 @@
+"""Pieces of data between two processes, in order and exactly once, over gRPC streams that come and go.
+
+Pieces are numbered, and kept until the other end acknowledges them. A new stream starts at the first one
+that is not acknowledged, and the receiver skips what it already has.
+"""
+
+import asyncio
+import struct
+from collections import deque
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from .protocol import LANE_BYTES, LARGEST_RECORD, Record
+
+_HEADER = struct.Struct("<BQQ")  # kind, the piece's number, pieces received so far
+_PIECE, _ACKNOWLEDGEMENT, _FAREWELL = range(3)
+LARGEST_MESSAGE = _HEADER.size + LARGEST_RECORD
+
+TICK_SECONDS = 0.5  # every stream carries at least one message a tick
+_LEAST_PATIENCE, _MOST_PATIENCE = 4, 128  # ticks of silence after which a stream is replaced
+_BATCH_BYTES = 1 << 21  # acknowledged at once, without waiting for the tick
+
+Report = Callable[[Record, int, bytes], None]
+
+
+class Call(Protocol):
+    """Either end of a gRPC call that streams both ways."""
+
+    async def read(self) -> Any: ...
+
+    async def write(self, message: bytes, /) -> None: ...
+
+
+class _Stream:
+    def __init__(self, call: Call, dialled: bool) -> None:
+        self.call = call
+        self.dialled = dialled  # by this end
+        self.cursor = 0  # the next piece to write
+        self.age = 0  # in ticks, which unlike seconds do not pass while this process is held up
+        self.silence = 0
+        self.must_acknowledge = False
+        self.said_farewell = False
+        self.wake = asyncio.Event()
+        self.ended = asyncio.Event()
+
+
+class Session:
+    def __init__(self, number: int, process: str, report: Report) -> None:
+        self.number = number
+        self.process = process  # a random name of the other end
+        self.received = 0
+        self.silence = 0  # ticks since any stream was heard
+        self.over = False
+        self.told = False  # the other end has hung up after this one's farewell
+        self._report = report
+        self._streams: list[_Stream] = []  # the first carries the pieces; if both sites dial there are two
+        self._lanes: dict[bytes, deque[bytes]] = {}  # pieces that have no number yet
+        self._unacknowledged: deque[bytes] = deque()
+        self._acknowledged = 0
+        self._bytes_to_acknowledge = 0
+        self._patience = _LEAST_PATIENCE
+        self._leaving = False
+        self._flush_first = True
+
+    @property
+    def connected(self) -> bool:
+        return any(stream.silence <= self._patience for stream in self._streams)
+
+    def send(self, piece: bytes) -> None:
+        self._lanes.setdefault(piece[:LANE_BYTES], deque()).append(piece)
+        self._wake()
+
+    def acknowledge(self, count: int) -> None:
+        """The other end has the first ``count`` pieces."""
+        while self._acknowledged < count and self._unacknowledged:
+            self._unacknowledged.popleft()
+            self._acknowledged += 1
+
+    def leave(self, flush_first: bool) -> None:
+        """Tell the other end that this site's trainer has ended."""
+        self._leaving, self._flush_first = True, flush_first
+        self._wake()
+
+    def end(self) -> None:
+        """The other process has ended."""
+        if not self.over:
+            self.over = True
+            self._lanes.clear()
+            self._unacknowledged.clear()
+            for stream in self._streams:
+                stream.ended.set()
+            self._report(Record.GONE, self.number, b"")
+
+    def tick(self) -> None:
+        self.silence += 1
+        for stream in self._streams:
+            stream.age += 1
+            stream.silence += 1
+            stream.must_acknowledge = True
+            stream.wake.set()
+        self._drop_silent_streams()
+
+    async def carry(self, call: Call, dialled: bool) -> None:
+        """Use ``call`` until it breaks, or falls silent and is replaced."""
+        if self.over:
+            return
+        stream = _Stream(call, dialled)
+        self._streams.append(stream)
+        self._drop_silent_streams()
+        # An end dials again only when it has given its last stream up, which the other may not have seen.
+        for earlier in [other for other in self._streams[:-1] if other.dialled == dialled]:
+            self._drop(earlier)
+        jobs = (self._read(stream), self._write(stream), stream.ended.wait())
+        tasks = [asyncio.ensure_future(job) for job in jobs]
+        try:
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            self.told |= stream.said_farewell
+            self._drop(stream)
+            for task in tasks:
+                task.cancel()
+            # Whatever broke the stream, the cure is a new one.
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _read(self, stream: _Stream) -> None:
+        while isinstance(message := await stream.call.read(), bytes) and not self.over:
+            kind, number, received = _HEADER.unpack_from(message)
+            stream.silence = self.silence = 0
+            self.acknowledge(received)
+            if kind == _FAREWELL:
+                self.end()
+            elif kind == _PIECE and number == self.received:
+                self.received += 1
+                self._report(Record.DATA, self.number, message[_HEADER.size :])
+                self._bytes_to_acknowledge += len(message)
+                if self._bytes_to_acknowledge >= _BATCH_BYTES:
+                    stream.must_acknowledge = True
+                    stream.wake.set()
+
+    async def _write(self, stream: _Stream) -> None:
+        while stream in self._streams:
+            stream.cursor = max(stream.cursor, self._acknowledged)
+            index = stream.cursor - self._acknowledged
+            carries = stream is self._streams[0]
+            if carries and index == len(self._unacknowledged) and self._lanes:
+                self._number_next_piece()
+            has_piece = carries and index < len(self._unacknowledged)
+            if carries and self._leaving and not (has_piece and self._flush_first):
+                stream.said_farewell = True
+                await self._put(stream, _FAREWELL)
+                await stream.ended.wait()
+            elif has_piece:
+                await self._put(stream, _PIECE, self._unacknowledged[index])
+                stream.cursor += 1
+            elif stream.must_acknowledge:
+                await self._put(stream, _ACKNOWLEDGEMENT)
+            else:
+                stream.wake.clear()
+                await stream.wake.wait()
+
+    def _number_next_piece(self) -> None:
+        """Lanes take turns, so that one optimizer's large message does not hold up another's heartbeat."""
+        name = next(iter(self._lanes))
+        lane = self._lanes.pop(name)
+        self._unacknowledged.append(lane.popleft())
+        if lane:
+            self._lanes[name] = lane
+
+    async def _put(self, stream: _Stream, kind: int, piece: bytes = b"") -> None:
+        stream.must_acknowledge = False
+        self._bytes_to_acknowledge = 0
+        await stream.call.write(_HEADER.pack(kind, stream.cursor, self.received) + piece)
+
+    def _drop_silent_streams(self) -> None:
+        """A silent stream is kept until there is a better one, since it may only be slow."""
+        silent = [stream for stream in self._streams if stream.silence > self._patience]
+        if silent and self.connected:
+            # If even a young stream falls silent, the link may be too slow for one piece in that time.
+            young = silent[0].age - silent[0].silence < 2 * self._patience
+            self._patience = min(2 * self._patience, _MOST_PATIENCE) if young else _LEAST_PATIENCE
+            for stream in silent:
+                self._drop(stream)
+
+    def _drop(self, stream: _Stream) -> None:
+        if stream in self._streams:
+            self._streams.remove(stream)
+            stream.ended.set()
+            self._wake()
+
+    def _wake(self) -> None:
+        if self._streams:
+            self._streams[0].wake.set()

@@ -1,0 +1,51 @@
+"""One site's view of its network."""
+
+import hashlib
+from dataclasses import dataclass, field
+
+from ..._topology.topology import Topology
+from .address import Address
+
+
+@dataclass(frozen=True)
+class Keys:
+    """In PEM form."""
+
+    authority: str  # the network's certificate
+    certificate: str  # this rank's, signed by the authority
+    key: str = field(repr=False)
+
+    @property
+    def fingerprint(self) -> str:
+        """A short name of the network, which is the same at all its sites and is no secret."""
+        return hashlib.sha256(self.authority.encode()).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Site:
+    rank: int
+    names: tuple[str, ...]  # of all sites, in rank order
+    addresses: tuple[Address | None, ...]  # None for a site that only dials out
+    listen: Address | None
+    topology: Topology
+    keys: Keys
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @property
+    def name(self) -> str:
+        return self.names[self.rank]
+
+    def describe(self, rank: int) -> str:
+        return f"site {self.names[rank]} (rank {rank})"
+
+    def require_dialable(self, topology: Topology) -> None:
+        """Raise if ``topology`` has a link of which neither end has an address."""
+        for a, b in topology.edges:
+            if self.addresses[a] is None and self.addresses[b] is None:
+                raise ValueError(
+                    f"the topology links {self.describe(a)} and {self.describe(b)}, but neither has an "
+                    "address that the other could dial: leave out the topology, or give one an address"
+                )
