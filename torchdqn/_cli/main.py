@@ -10,7 +10,7 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import NoReturn
 
 from .._links.errors import NetworkError
-from . import exit_codes, solve, solve_arguments
+from . import exit_codes, network, solve, solve_arguments
 
 # How long a worker leaves it to its launcher's first worker to report an error.
 _PATIENCE_SECONDS = 10
@@ -59,6 +59,11 @@ def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
     command = commands.add_parser("solve", help=purpose, description=purpose, allow_abbrev=False)
     solve_arguments.add_arguments(command)
     command.set_defaults(run=solve.run)
+
+    purpose = "write the files and keys that join machines at different sites, or check a site's links"
+    command = commands.add_parser("network", help=purpose, description=purpose, allow_abbrev=False)
+    network.add_arguments(command)
+    command.set_defaults(run=network.run)
 
     purpose = "reproduce the paper's table, studies and figures"
     command = commands.add_parser("reproduce", help=purpose, description=purpose, allow_abbrev=False)
