@@ -1,4 +1,4 @@
-"""The minibatch method: its recursion, its invariants and what it learns."""
+"""The gossip exchange: its recursion, its invariants and what it learns."""
 
 from functools import partial
 
@@ -8,10 +8,12 @@ import torch
 from processes import run_ranks
 from toys import Bowls
 
-from torchdqn import AdaDQN, Topology, simulate
+import torchdqn
+from torchdqn import Topology, simulate
 from torchdqn._compression.codecs import CODECS
 from torchdqn._methods import vectors
 
+AdaDQN = partial(torchdqn.AdaDQN, exchange="gossip")
 RING = Topology.ring(4)
 SGD = partial(torch.optim.SGD, lr=0.1)
 
@@ -25,7 +27,11 @@ def run_bowls(rank, steps, noise=0.0, dimension=6, **settings):
             closure()
             x.grad += noise * torch.randn(dimension, generator=generator, dtype=x.dtype)
             optimizer.step()
-        return x.detach().numpy().copy(), optimizer.stats, optimizer.state_dict()["engine"]["gossip"]
+        return (
+            x.detach().numpy().copy(),
+            optimizer.stats,
+            optimizer.state_dict()["engine"]["method"]["gossip"],
+        )
 
 
 @pytest.mark.parametrize("piece", [4, 1 << 18])
@@ -118,11 +124,11 @@ def test_mixing_keeps_the_mean_and_the_corrections_sum_to_zero(monkeypatch, seed
             x.grad = gradient
             optimizer.step()
         with optimizer.averaged():
-            return x.detach().clone(), optimizer.state_dict()["engine"]["gossip"], optimizer.stats
+            return x.detach().clone(), optimizer.state_dict()["engine"]["method"]["gossip"], optimizer.stats
 
     results = simulate(train, topology)
     torch.testing.assert_close(results[0][0], -0.1 * gradients.mean(1).sum(0), rtol=0, atol=1e-12)
-    assert sum(state["correction"] for _, state, _ in results).abs().max() < 1e-12
+    assert sum(state["correction"][0] for _, state, _ in results).abs().max() < 1e-12
     assert sum(stats.messages_skipped for *_, stats in results) > 0
 
 
@@ -241,7 +247,7 @@ def test_skewed_mnist_is_learnt_nearly_as_well_as_by_all_reduce(data_dir):
 
     task = tasks.mnist(data_dir, partial(tasks.mlp, 196, 64, 10), skewed=True)
     peer = benchmark.all_reduce(task, 8, 600, 0, partial(torch.optim.SGD, lr=0.1, momentum=0.9))
-    ours = benchmark.decentralized(task, 8, 600, 0, compression="int4")
+    ours = benchmark.decentralized(task, 8, 600, 0, exchange="gossip", compression="int4")
     own, _, traffic, _ = np.mean(ours, axis=0)
     assert own > peer - 1
     assert traffic < 1 / 3

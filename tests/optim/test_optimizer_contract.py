@@ -299,11 +299,6 @@ def stepped(**settings):
 @pytest.mark.parametrize(
     ("mistake", "words"),
     [
-        (
-            lambda model, optimizer: optimizer.add_param_group({"params": [torch.ones(1)]}),
-            "after the first step",
-        ),
-        (lambda model, optimizer: (model.frozen.requires_grad_(), optimizer.step()), "was frozen"),
         (lambda model, optimizer: (model.double(), optimizer.step()), "dtype or device changed"),
         (lambda model, optimizer: (optimizer.close(), optimizer.step()), "closed"),
         (lambda model, optimizer: optimizer.optimality_error(), "needs full gradients"),

@@ -13,7 +13,6 @@ from torch import nn
 
 from .._checks import require_count
 from .._links.errors import DisagreementError
-from .._optim.checkpoint import checked
 from .._optim.optimizer import DecentralizedOptimizer
 from .files import Shelf
 from .generators import generator_states, restore_generators
@@ -112,9 +111,9 @@ class Checkpoints:
         After a ``NetworkError`` or the optimizer's ``close()`` it only writes, and waits for nobody.
         """
         optimizer = self._optimizer
-        if optimizer._averaging:
+        if optimizer.status == "averaging":
             raise RuntimeError("save() cannot be called inside averaged(): leave the block first")
-        if optimizer._session.failed or optimizer._session.closed:
+        if optimizer.status != "ready":
             self._claim_folder()
             step: int = optimizer.stats.steps
             if step != self._latest:
@@ -184,15 +183,18 @@ class Checkpoints:
                 f"{path} has format version {saved['version']}, but this release reads version {VERSION}: "
                 "upgrade torchdqn"
             )
-        theirs = {**saved["optimizer"]["identity"], **saved["identity"]}
-        mine = {**self._optimizer._identity(), **self._identity()}
-        for key in {**theirs, **self._identity()}:
-            if theirs.get(key) != mine.get(key):
-                raise ValueError(
-                    f"{path} belongs to another run: {key} is {theirs.get(key)!s:.200} there and "
-                    f"{mine.get(key)!s:.200} here; start the run as it was, or choose another folder"
-                )
-        checked(saved["optimizer"], self._optimizer._identity(), self._optimizer._modes)
+        theirs, mine = saved["identity"], self._identity()
+        try:
+            for key in {**theirs, **mine}:
+                if theirs.get(key) != mine.get(key):
+                    raise ValueError(
+                        f"{key} is {theirs.get(key)!s:.200} there and {mine.get(key)!s:.200} here"
+                    )
+            self._optimizer.check_state_dict(saved["optimizer"])
+        except ValueError as error:
+            raise ValueError(
+                f"{path} belongs to another run: {error}. To start afresh, choose another folder"
+            ) from None
         return _Label(saved["launch"], saved["first"])
 
     def _newest_in_common(self, labels: dict[int, _Label]) -> int | None:

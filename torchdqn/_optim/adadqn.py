@@ -1,24 +1,24 @@
 """AdaDQN: the tuning-free default, and the paper's method."""
 
-from typing import Any
+import sys
+from typing import Any, cast
 
 import torch
+from torch import nn
 from torch.optim.optimizer import ParamsT
 
-from .._group.network import Network
+from .._checks import require_number
+from .._methods.minibatch import LocalOptimizer
+from .._methods.node import NamedMethod
 from .._methods.paper.curvature import MemorylessBFGS
 from .._methods.paper.method import DecayingTrigger, StoppingRule, Tracking
 from .._topology.topology import Topology
-from .engine import FULL_GRADIENT, MINIBATCH, Closure, Engine
-from .flat import FlatParameters
-from .full_gradient import FullGradientEngine
-from .local_solvers import LocalOptimizer, defaults_of
+from .descriptions import settings_of
+from .engine import FULL_GRADIENT, MINIBATCH, Closure
 from .minibatch import MinibatchEngine
 from .optimizer import DEFAULT_TIMEOUT, DecentralizedOptimizer, OnFailure
-from .plain import settings_of
+from .plans import Plan, TuningFreePlan
 from .settings import Settings
-
-_MINIBATCH_LR = 0.1
 
 
 class AdaDQN(DecentralizedOptimizer):
@@ -31,27 +31,30 @@ class AdaDQN(DecentralizedOptimizer):
             that the method finds (1). With ``local_optimizer``, it replaces that optimizer's.
         stochastic: True for minibatches, False for full gradients. None takes the mode from the first
             ``step``: full gradients with a closure, minibatches without.
-        weight_decay: Adds ``weight_decay / 2 * |x|^2`` to the loss, or replaces ``local_optimizer``'s.
+        weight_decay: Adds ``weight_decay / 2 * |x|^2`` to the loss. With ``adamw_lr`` it is decoupled, as
+            in AdamW, and with ``local_optimizer`` it replaces that optimizer's.
         max_local_steps: Steps between exchanges. More save traffic, and let the nodes drift apart.
         gossip_rounds: Rounds with the neighbours in each exchange.
         compression: None, "bf16", "int8" or "int4".
         trigger_threshold: A node stays silent while its change is below this share of its usual progress.
             With 0 it always sends.
         history: Full gradients only. The number of curvature pairs kept.
-        local_optimizer: Minibatches only. Makes the optimizer that takes the local steps, such as
+        local_optimizer: Minibatches only. Makes the optimizer that takes the steps, such as
             ``functools.partial(torch.optim.AdamW, lr=3e-4)``.
-        overlap: Minibatches only. Lets an exchange travel while the next local steps compute.
-        max_drift: Minibatches only. A node waits for the exchange once it has moved this many times the
+        overlap: Gossip only. Lets an exchange travel while the next local steps compute.
+        max_drift: Gossip only. A node waits for the exchange once it has moved this many times the
             length of its first local step (30).
         on_failure: "raise" a ``NetworkError`` when a neighbour is lost, or "continue" without it.
         timeout: Seconds of silence after which a neighbour counts as lost.
-
-    Memory: with minibatches six parameter-sized vectors, or six and ``local_optimizer``'s state. With full
-    gradients two for each pair of ``history``, a few for each neighbour, and a few more.
+        exchange: Minibatches only. With "shared" all ranks hold the same weights and sum compressed
+            gradients; with "gossip" each has its own and mixes them with its neighbours'. None is "shared",
+            but "gossip" with ``gossip_rounds``, ``overlap``, ``max_drift``, ``trigger_threshold`` or
+            ``max_local_steps`` above 1, and after loading a state it is that state's.
+        adamw_lr: Minibatches only. In place of ``lr``, a stepsize that suits AdamW. It becomes the groups'
+            ``lr``, so schedulers and the groups' own values are on that scale too.
+        model: The module that the parameters belong to. Its buffers and its other parameters then start
+            equal on all ranks, as under DDP, and ``averaged`` takes its BatchNorm layers.
     """
-
-    _step_supports_amp_scaling = True
-    _settings: Settings | None = None  # None in the paper's method
 
     def __init__(
         self,
@@ -71,35 +74,43 @@ class AdaDQN(DecentralizedOptimizer):
         max_drift: float | None = None,
         on_failure: OnFailure = "raise",
         timeout: float = DEFAULT_TIMEOUT,
+        exchange: str | None = None,
+        adamw_lr: float | None = None,
+        model: nn.Module | None = None,
+        _plan: Plan | None = None,  # another method than the tuning-free ones: see ``paper``
     ) -> None:
-        self._settings = Settings(
-            max_local_steps=max_local_steps,
-            gossip_rounds=gossip_rounds,
-            compression=compression,
-            trigger_threshold=trigger_threshold,
-            history=history,
-            local_optimizer=local_optimizer,
-            overlap=overlap,
-            max_drift=max_drift,
-        )
-        self._local_defaults = {} if local_optimizer is None else defaults_of(local_optimizer)
-        modes = self._settings.modes(stochastic)
-        self._watchful = stochastic is None
-        # Schedulers need a number now, before the first call has shown the mode. So the groups get the
-        # minibatch default, and full gradients read that as their unit step.
-        self._lr_unit = _MINIBATCH_LR if lr is None and modes != (FULL_GRADIENT,) else 1.0
+        if adamw_lr is not None:
+            if lr is not None:
+                raise ValueError("lr and adamw_lr are one stepsize on two scales: leave one out")
+            require_number("adamw_lr", float(adamw_lr) if isinstance(adamw_lr, torch.Tensor) else adamw_lr)
+            lr = adamw_lr
+        if _plan is None:
+            settings = Settings(
+                max_local_steps=max_local_steps,
+                gossip_rounds=gossip_rounds,
+                compression=compression,
+                trigger_threshold=trigger_threshold,
+                history=history,
+                local_optimizer=local_optimizer,
+                overlap=overlap,
+                max_drift=max_drift,
+                exchange=exchange,
+                like_adamw=adamw_lr is not None,
+            )
+            _plan = TuningFreePlan(settings, stochastic, lr)
+            lr = _plan.lr
+        if weight_decay is None:
+            weight_decay = _plan.group_defaults.get("weight_decay", 0.0)
         super().__init__(
             params,
             topology,
-            self._local_defaults.get("lr", self._lr_unit) if lr is None else lr,
-            method=self._settings.self_tuning(),
-            weight_decay=self._local_defaults.get("weight_decay", 0.0)
-            if weight_decay is None
-            else weight_decay,
+            cast(float, lr),  # the groups check it
+            method=_plan,
+            weight_decay=weight_decay,
             on_failure=on_failure,
             timeout=timeout,
+            model=model,
         )
-        self._modes = modes
 
     @classmethod
     def paper(
@@ -119,6 +130,7 @@ class AdaDQN(DecentralizedOptimizer):
         damping: float = 0.05,
         on_failure: OnFailure = "raise",
         timeout: float = DEFAULT_TIMEOUT,
+        model: nn.Module | None = None,
     ) -> "AdaDQN":
         """Algorithm 2 of Wu and Wang with nothing added: full gradients, and no compression.
 
@@ -133,11 +145,8 @@ class AdaDQN(DecentralizedOptimizer):
             StoppingRule(consensus_ratio, min_step, max_drift),
             DecayingTrigger(trigger_scale, trigger_decay),
         )
-        optimizer = cls.__new__(cls)
-        DecentralizedOptimizer.__init__(
-            optimizer, params, topology, lr, method=method, on_failure=on_failure, timeout=timeout
-        )
-        return optimizer
+        plan = Plan(NamedMethod(method, {"method": "paper", **settings_of(method)}))
+        return cls(params, topology, lr, on_failure=on_failure, timeout=timeout, model=model, _plan=plan)
 
     def step(self, closure: Closure | None = None) -> Any:
         """With full gradients, one iteration; with minibatches, one local step. Returns the closure's loss.
@@ -146,39 +155,34 @@ class AdaDQN(DecentralizedOptimizer):
         ``backward`` and returns the loss, and it may be called several times. With minibatches a closure is
         optional, and called exactly once.
         """
-        session = self._session
-        mode = session.mode or self._modes[0 if closure is not None else -1]
+        replica = self._replica
+        mode = replica.mode or self._plan.modes[0 if closure is not None else -1]
         if mode == FULL_GRADIENT:
             return self._full_gradient_step(closure)
-        self._require_own_weights()
-        outdated = False
-        if session.engine is None:
-            with torch.no_grad(), session.communicating() as connection:
-                outdated = session.start(connection, MINIBATCH) and closure is None
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
+        loss = None
+        if closure is not None:
+            if replica.engine is None or replica.is_outgrown:
+                self._take_step(MINIBATCH, lambda _: None)  # so that the closure sees the common weights
+            with torch.enable_grad():
+                loss = closure()
         # GradScaler sets these two, instead of skipping the call on the one rank that overflowed.
         scale, overflow = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
-        with torch.no_grad(), session.communicating():
-            assert isinstance(session.engine, MinibatchEngine)
-            session.engine.step(1.0 if scale is None else float(scale), usable=not (outdated or overflow))
-            if isinstance(loss, float) or (isinstance(loss, torch.Tensor) and loss.numel() == 1):
-                session.progress.diagnostics["loss"] = float(loss)
+
+        def step(outdated: bool) -> None:
+            assert isinstance(replica.engine, MinibatchEngine)
+            replica.engine.step(1.0 if scale is None else scale, usable=not (outdated or overflow))
+
+        self._take_step(MINIBATCH, step)
+        if isinstance(loss, float) or (isinstance(loss, torch.Tensor) and loss.numel() == 1):
+            replica.progress.diagnostics["loss"] = float(loss if isinstance(loss, float) else loss.detach())
         return loss
 
-    def _group_defaults(self, lr: float, weight_decay: float) -> dict[str, Any]:
-        own = super()._group_defaults(lr, weight_decay)
-        return own if self._settings is None else self._local_defaults | own
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """GradScaler must see True, or the one rank that overflows would miss an exchange.
 
-    def _method_settings(self) -> dict[str, Any]:
-        if self._settings is None:
-            return {"method": "paper", **settings_of(self._method)}
-        return {"method": "adadqn", **settings_of(self._settings)}
-
-    def _build(self, mode: str, flat: FlatParameters, network: Network) -> Engine:
-        if self._settings is None:
-            return super()._build(mode, flat, network)
-        progress = self._session.progress
-        if mode == MINIBATCH:
-            return MinibatchEngine(flat, network, progress, self, self._settings)
-        return FullGradientEngine(flat, network, progress, self, self._method, self._lr_unit, self._watchful)
+        Lightning takes True to mean that gradients cannot be unscaled before the step, and refuses to clip
+        them. Here they can, and Lightning has no other way to be told.
+        """
+        asker: str = sys._getframe(1).f_globals.get("__name__", "")
+        return not asker.startswith(("lightning.", "lightning_fabric.", "pytorch_lightning."))

@@ -1,13 +1,13 @@
 """What the two modes of training have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch.optim import Optimizer
 
 from .._group.network import Network
+from .._methods.minibatch import Progress as Progress
 from .flat import FlatParameters
 
 Closure = Callable[[], Any]
@@ -15,16 +15,10 @@ Closure = Callable[[], Any]
 FULL_GRADIENT, MINIBATCH = "full-gradient", "minibatch"
 
 
-@dataclass
-class Progress:
-    iterations: int = 0
-    steps: int = 0  # completed calls of step(), and those made up for a rank that ran out of batches
-    gradient_evaluations: int = 0
-    diagnostics: dict[str, Any] = field(default_factory=dict)
-
-
 class Engine(ABC):
     """Drives a method over flat parameters."""
+
+    rejoinable = False  # whether a node can enter the running network with a neighbour's ``common_state``
 
     def __init__(
         self, flat: FlatParameters, network: Network, progress: Progress, optimizer: Optimizer
@@ -56,3 +50,18 @@ class Engine(ABC):
     @abstractmethod
     def restart(self) -> None:
         """Forget all that depends on the neighbours. All nodes do so together."""
+
+    def carry_over(self, state: dict[str, Any], origins: Sequence[int | None]) -> None:
+        """Go on from the state of other slots: slot i was slot ``origins[i]`` there, or is new.
+
+        By default nothing is kept, and the method starts afresh from the present weights.
+        """
+        self.restart()
+
+    def common_state(self) -> Any:
+        """What a node that rejoins needs besides the weights, as plain data."""
+        raise NotImplementedError
+
+    def adopt(self, common: Any) -> None:
+        """Take over a neighbour's ``common_state``. All nodes then ``restart``."""
+        raise NotImplementedError

@@ -1,130 +1,179 @@
 """A model's trainable parameters as one vector."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._methods.minibatch import Slot
 from .._methods.vectors import PIECE
 
+Groups = Sequence[dict[str, Any]]
 
-class Slot(NamedTuple):
-    """Where one parameter lies in the vector: in the order of its own memory, so channels_last stays."""
 
+class BoundSlot(Slot):
     parameter: Tensor
-    group: int
-    span: slice
-    strides: tuple[int, ...]
-
-    def view(self, vector: Tensor) -> Tensor:
-        """This parameter's part of a flat vector, in its shape."""
-        return vector[self.span].as_strided(self.parameter.shape, self.strides)
-
-    def flatten(self, tensor: Tensor) -> Tensor:
-        """A tensor of the parameter's shape in the vector's order; a view where it has that order already."""
-        if tensor.layout != torch.strided:
-            tensor = tensor.to_dense()
-        if tensor.stride() != self.strides:
-            tensor = tensor.new_empty_strided(tensor.shape, self.strides).copy_(tensor)
-        return tensor.as_strided((tensor.numel(),), (1,))
 
 
 class FlatParameters:
-    """Parameters of the vector's dtype become views of it. Narrower ones (bf16) are rounded copies."""
+    """Parameters of the vector's dtype share its memory. Narrower ones (bf16) are rounded copies.
 
-    def __init__(self, groups: Sequence[dict[str, Any]]) -> None:
-        self.slots: list[Slot] = []
-        self.frozen: list[Tensor] = []
-        size = 0
-        for group, parameter in unique_parameters(groups):
-            if not parameter.requires_grad:
-                self.frozen.append(parameter)
-            elif parameter.numel():
+    The vector holds the parameters that require a gradient, and those whose numbers are in ``keep``.
+    """
+
+    def __init__(self, groups: Groups, keep: Collection[int] = ()) -> None:
+        self.slots: list[BoundSlot] = []
+        self.parameters: list[Tensor] = []  # one for each slot
+        self.numbers: list[int] = []  # each slot's place among all of the optimizer's parameters
+        self.frozen: list[Tensor] = []  # those that are not in the vector
+        self.resting: set[int] = set()  # slots whose parameter has been frozen since
+        self.converted: set[int] = set()  # slots whose parameter has had another shape, dtype or device since
+        self.group_count = len(groups)
+        size, trained = 0, set(trained_numbers(groups, keep))
+        for number, (group, parameter) in enumerate(grouped_parameters(groups)):
+            if number in trained:
                 strides = torch.empty_like(parameter, device="meta").stride()
-                self.slots.append(Slot(parameter, group, slice(size, size + parameter.numel()), strides))
-                size += parameter.numel()
-        self._require_supported()
-        wide = any(slot.parameter.dtype == torch.float64 for slot in self.slots)
-        device = self.slots[0].parameter.device
-        self.x = torch.empty(size, dtype=torch.float64 if wide else torch.float32, device=device)
-        self._views = [slot.view(self.x) for slot in self.slots]
-        self._dtypes = [slot.parameter.dtype for slot in self.slots]
-        for slot, view in zip(self.slots, self._views, strict=True):
-            view.copy_(slot.parameter.detach())
-            if slot.parameter.dtype == view.dtype:
-                slot.parameter.data = view
+                span = slice(size, size + parameter.numel())
+                self.slots.append(BoundSlot(group, span, tuple(parameter.shape), strides))
+                self.slots[-1].parameter = parameter
+                self.parameters.append(parameter)
+                self.numbers.append(number)
+                size = span.stop
+            elif parameter.numel():
+                self.frozen.append(parameter)
+        _require_supported(self.parameters)
+        wide = any(parameter.dtype == torch.float64 for parameter in self.parameters)
+        dtype, device = torch.float64 if wide else torch.float32, self.parameters[0].device
+        self.x = torch.empty(size, dtype=dtype, device=device)
+        self._dtypes = [parameter.dtype for parameter in self.parameters]
+        self._views = [_with_own_storage(self.x, slot) for slot in self.slots]
+        self.copies: list[int] = []  # slots whose parameter does not share the vector's memory
+        self._released = False
+        self._footprints: list[object] = [None] * len(self.slots)
+        self._attach()
+        for index in self.copies:
+            self._views[index].copy_(self.parameters[index].detach())
+
+    def is_outgrown(self, groups: Groups) -> bool:
+        """Whether a group has been added or a parameter unfrozen, which needs a new vector."""
+        return len(groups) != self.group_count or any(p.requires_grad for p in self.frozen)
 
     def read(self) -> None:
         """Take over whatever the user has written into the model since ``write``."""
-        if any(parameter.requires_grad for parameter in self.frozen):
-            raise RuntimeError(
-                "a parameter that was frozen at the first step now requires a gradient: make a new optimizer "
-                "on every rank, or keep it trainable from the start in a group with lr=0"
-            )
-        for slot, view, dtype in zip(self.slots, self._views, self._dtypes, strict=True):
-            data = slot.parameter.detach()
-            if (data.shape, data.dtype, data.device) != (view.shape, dtype, view.device):
-                raise RuntimeError(
-                    "a parameter's shape, dtype or device changed after the first step: "
-                    "convert the model first, then make the optimizer"
-                )
-            if dtype != view.dtype:
-                pairs = zip(self.x[slot.span].split(PIECE), slot.flatten(data).split(PIECE), strict=True)
-                for wide, narrow in pairs:
-                    if not torch.equal(wide.to(dtype), narrow):
-                        wide.copy_(narrow)
-            elif data.data_ptr() != view.data_ptr() or data.stride() != view.stride():
-                slot.parameter.data = view.copy_(data.clone())
+        if self._released:
+            return
+        self.resting.clear()
+        self.resting.update(i for i, parameter in enumerate(self.parameters) if not parameter.requires_grad)
+        if self._is_detached():
+            self._attach()
+        if self.copies:
+            self._read_copies()
 
     def write(self, x: Tensor | None = None) -> None:
         """Make the model hold ``x``, or the vector as it has been changed in place."""
         if x is not None:
             self.x.copy_(x)
-        for slot, view in zip(self.slots, self._views, strict=True):
-            if slot.parameter.dtype != view.dtype:
-                slot.parameter.detach().copy_(view)
+        if self._released:
+            return
+        for index in self.copies:
+            self.parameters[index].detach().copy_(self._views[index])
         # Autograd must learn of the change, to refuse a backward pass through old values.
-        torch.autograd.graph.increment_version([slot.parameter for slot in self.slots])
+        torch.autograd.graph.increment_version(self.parameters)
+
+    def release(self) -> None:
+        """If the parameters have been converted, or taken by another optimizer, leave them alone for good."""
+        self._released |= self._is_detached()
+
+    def require_unconverted(self) -> None:
+        if self.converted:
+            raise RuntimeError(
+                "a parameter's shape, dtype or device changed after the first step: "
+                "convert the model first, then make the optimizer"
+            )
 
     def gradient(self) -> Tensor:
         """A new flat vector of the gradients, with zeros for parameters that have none."""
         gradient = torch.zeros_like(self.x)
-        for slot in self.slots:
-            if slot.parameter.grad is not None:
-                gradient[slot.span] = slot.flatten(slot.parameter.grad)
+        for slot, parameter in zip(self.slots, self.parameters, strict=True):
+            if parameter.grad is not None:
+                gradient[slot.span] = slot.flatten(parameter.grad)
         return gradient
 
-    def _require_supported(self) -> None:
-        parameters = [slot.parameter for slot in self.slots]
-        if not parameters:
-            raise ValueError("no parameter requires a gradient: pass at least one with requires_grad=True")
-        if len(devices := {str(parameter.device) for parameter in parameters}) > 1:
-            raise ValueError(
-                f"the parameters lie on {' and '.join(sorted(devices))}: move them to one device"
-            )
-        if any(p.is_complex() or p.layout != torch.strided for p in parameters):
-            raise ValueError(
-                "complex and sparse parameters are not supported: store them as real, dense ones"
-            )
+    def _is_detached(self) -> bool:
+        return self._footprints != [_footprint(parameter) for parameter in self.parameters]
+
+    def _attach(self) -> None:
+        """Move into the vector each parameter whose memory the user has replaced.
+
+        One that has been converted, as by ``model.half()``, can still be averaged and saved.
+        """
+        self.copies, self.converted = [], set()
+        for index, (parameter, view) in enumerate(zip(self.parameters, self._views, strict=True)):
+            expected = view.shape, self._dtypes[index], view.device
+            if (parameter.shape, parameter.dtype, parameter.device) != expected:
+                self.converted.add(index)
+            if index in self.converted or parameter.dtype != view.dtype or not _can_share(view.device):
+                self.copies += [index] * (parameter.shape == view.shape)
+            elif self._footprints[index] != _footprint(parameter):
+                parameter.data = view.copy_(parameter.detach().clone())
+            self._footprints[index] = _footprint(parameter)
+
+    def _read_copies(self) -> None:
+        """A piece that the user has changed replaces the vector's; the others keep their extra bits."""
+        pairs: list[tuple[Tensor, Tensor]] = []
+        for index in self.copies:
+            slot = self.slots[index]
+            wide, narrow = self.x[slot.span], slot.flatten(self.parameters[index].detach().to(self.x.device))
+            pairs += zip(wide.split(PIECE), narrow.split(PIECE), strict=True)
+        changes = [wide.to(narrow.dtype, copy=True).ne_(narrow).sum() for wide, narrow in pairs]
+        for (wide, narrow), changed in zip(pairs, torch.stack(changes).tolist(), strict=True):
+            if changed:
+                wide.copy_(narrow)
 
 
-def unique_parameters(groups: Sequence[dict[str, Any]]) -> Iterator[tuple[int, Tensor]]:
+def grouped_parameters(groups: Groups) -> list[tuple[int, Tensor]]:
     """Each parameter with the index of its group; a tied one only once."""
-    for index, group in enumerate(groups):
-        for parameter in {id(p): p for p in group["params"]}.values():
-            yield index, parameter
+    return [
+        (index, parameter)
+        for index, group in enumerate(groups)
+        for parameter in {id(p): p for p in group["params"]}.values()
+    ]
 
 
-def describe(groups: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """What two models must share to be averaged, as JSON data. Checkpoints hold it, so its form is fixed."""
-    parameters = [parameter for _, parameter in unique_parameters(groups)]
-    description: dict[str, Any] = {"the number of parameters": sum(p.numel() for p in parameters)}
-    for index, parameter in enumerate(parameters):
-        words = [f"shape {list(parameter.shape)}", str(parameter.dtype)]
-        if not parameter.requires_grad:
-            words.append("frozen")
-        if not (like := torch.empty_like(parameter, device="meta")).is_contiguous():
-            words.append(f"strides {list(like.stride())}")
-        description[f"parameter {index}"] = ", ".join(words)
-    return description
+def all_parameters(groups: Groups) -> list[Tensor]:
+    return [parameter for _, parameter in grouped_parameters(groups)]
+
+
+def trained_numbers(groups: Groups, keep: Collection[int] = ()) -> list[int]:
+    """The places in ``all_parameters`` of those that require a gradient, and of those in ``keep``."""
+    kept = set(keep)
+    return [n for n, p in enumerate(all_parameters(groups)) if p.numel() and (p.requires_grad or n in kept)]
+
+
+def _footprint(parameter: Tensor) -> object:
+    return parameter.data_ptr(), parameter.dtype, parameter.shape, parameter.stride()
+
+
+def _can_share(device: torch.device) -> bool:
+    """Elsewhere, as on MPS, a storage cannot begin inside another one."""
+    return device.type in ("cpu", "cuda")
+
+
+def _with_own_storage(x: Tensor, slot: Slot) -> Tensor:
+    """The slot's memory, in a storage that holds nothing else.
+
+    Savers take tensors in one storage for duplicates, and ``torch.save`` writes a tensor's whole storage.
+    """
+    if not _can_share(x.device):
+        return slot.view(x)
+    return torch.from_dlpack(x[slot.span]).as_strided(slot.shape, slot.strides)
+
+
+def _require_supported(parameters: Sequence[Tensor]) -> None:
+    if not parameters:
+        raise ValueError("no parameter requires a gradient: pass at least one with requires_grad=True")
+    if len(devices := {str(parameter.device) for parameter in parameters}) > 1:
+        raise ValueError(f"the parameters lie on {' and '.join(sorted(devices))}: move them to one device")
+    if any(p.is_complex() or p.layout != torch.strided for p in parameters):
+        raise ValueError("complex and sparse parameters are not supported: store them as real, dense ones")

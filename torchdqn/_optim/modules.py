@@ -1,65 +1,94 @@
-"""What an optimizer must know of the modules around its parameters, which torch never shows it."""
+"""What an optimizer must know of the model around its parameters, which torch never shows it."""
 
-import gc
 import warnings
-import weakref
 from collections.abc import Iterable, Sequence
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _NormBase
 from torch.nn.parallel import DistributedDataParallel
 
 from .._group.network import Network
+from . import module_search
 from .collectives import mean
 
-# The outermost modules at the last search. One search then serves all nodes of a simulation.
-_known: "weakref.WeakSet[nn.Module]" = weakref.WeakSet()
 
+class Surroundings:
+    """The ``model`` that the user has named, or else the little that can safely be found without it."""
 
-def owners(parameters: Sequence[Tensor]) -> list[nn.Module]:
-    """The outermost modules that hold these parameters, in the parameters' order."""
-    order = {id(p): index for index, p in enumerate(parameters) if isinstance(p, nn.Parameter)}
+    def __init__(self, model: nn.Module | None) -> None:
+        if model is not None and not isinstance(model, nn.Module):
+            raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
+        self.model = model
+        self._found: module_search.NormLayers | None = None
 
-    def among_known() -> tuple[list[nn.Module], bool]:
-        held = {module: {order[id(p)] for p in module.parameters() if id(p) in order} for module in _known}
-        found = sorted((module for module in held if held[module]), key=lambda module: min(held[module]))
-        return found, len(set().union(*held.values())) == len(order)
+    def check(self, parameters: Sequence[Tensor]) -> None:
+        """Refuse another model than that of these parameters, and warn of a wrapper that does harm."""
+        self._found = None
+        if self.model is not None and {*map(id, parameters)}.isdisjoint(map(id, self.model.parameters())):
+            raise ValueError("model holds none of the optimizer's parameters: pass the model that they train")
+        if dist.is_available() and dist.is_initialized():
+            owners = module_search.owners(parameters, fresh=True) if self.model is None else [self.model]
+            if any(isinstance(m, DistributedDataParallel) for owner in owners for m in owner.modules()):
+                warnings.warn(
+                    "the model is wrapped in DistributedDataParallel, which all-reduces every gradient "
+                    "although this optimizer does its own communication: remove the DDP wrapper",
+                    stacklevel=2,
+                )
 
-    found, complete = among_known()
-    if not complete:
-        modules = [m for m in gc.get_objects() if issubclass(type(m), nn.Module) and "_modules" in vars(m)]
-        inner = {id(child) for module in modules for child in module.children()}
-        _known.clear()
-        _known.update(m for m in modules if id(m) not in inner and type(m).__hash__ is not None)
-        found, _ = among_known()
-    return found
+    def other_parameters(self, parameters: Sequence[Tensor]) -> list[Tensor]:
+        """The model's parameters that the optimizer was not given."""
+        given = set(map(id, parameters))
+        return [] if self.model is None else _dense(p for p in self.model.parameters() if id(p) not in given)
 
+    def other_buffers(self) -> list[Tensor]:
+        """The model's buffers, apart from the running statistics."""
+        if self.model is None:
+            return []
+        statistics = set(map(id, running_statistics(self.model.modules())))
+        return _dense(buffer for buffer in self.model.buffers() if id(buffer) not in statistics)
 
-def warn_if_wrapped(parameters: Sequence[Tensor]) -> None:
-    if dist.is_available() and dist.is_initialized():
-        _known.clear()  # the wrapper may be newer than the last search
-        if any(
-            isinstance(m, DistributedDataParallel) for owner in owners(parameters) for m in owner.modules()
-        ):
+    def statistics(self, parameters: Sequence[Tensor], model: nn.Module | None = None) -> list[Tensor]:
+        """The running statistics of ``model``, else of the optimizer's model."""
+        if (model := self.model if model is None else model) is not None:
+            return running_statistics(model.modules())
+        if self._found is None:
+            self._found = module_search.norm_layers(parameters)
+        return running_statistics(self._found.certain)
+
+    def warn_of_layers_left_out(self) -> None:
+        if self._found is not None and (left := [m for m in self._found.doubtful if _has_learnt(m)]):
+            self._found.doubtful.clear()
             warnings.warn(
-                "the model is wrapped in DistributedDataParallel, which all-reduces every gradient although "
-                "this optimizer does its own communication: remove the DDP wrapper",
+                f"averaged() leaves out the running statistics of {len(left)} layers such as {left[0]}, "
+                "which may belong to another model: pass model= to the optimizer",
                 stacklevel=2,
             )
 
 
-def running_statistics(models: Iterable[nn.Module]) -> list[Tensor]:
-    """The running means and variances of the normalisation layers."""
-    layers = {id(m): m for model in models for m in model.modules() if isinstance(m, _NormBase)}
-    buffers = (buffer for layer in layers.values() for buffer in (layer.running_mean, layer.running_var))
-    return [buffer for buffer in buffers if buffer is not None]
+def running_statistics(modules: Iterable[nn.Module]) -> list[Tensor]:
+    """The running means and variances of those modules that are normalisation layers."""
+    layers = filter(module_search.is_norm_layer, modules)
+    return [layer.get_buffer(name) for layer in layers for name in ("running_mean", "running_var")]
 
 
 def average_statistics(network: Network, statistics: Sequence[Tensor]) -> None:
     """Overwrite the running statistics with their means over the nodes."""
     if statistics:
-        averages = mean(network, torch.cat([buffer.float() for buffer in statistics]))
-        for buffer, average in zip(statistics, averages.split([len(b) for b in statistics]), strict=True):
-            buffer.copy_(average)
+        averages = mean(network, torch.cat([buffer.flatten().cpu().double() for buffer in statistics]))
+        for buffer, average in zip(statistics, averages.split([b.numel() for b in statistics]), strict=True):
+            buffer.copy_(average.view(buffer.shape))
+
+
+def _has_learnt(layer: nn.Module) -> bool:
+    return bool(layer.get_buffer("running_mean").any())
+
+
+def _dense(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """Those whose bytes can be read: not sparse, quantised, offloaded or still to be initialised."""
+    return [
+        tensor
+        for tensor in tensors
+        if tensor.layout == torch.strided
+        and not (tensor.is_quantized or tensor.is_meta or nn.parameter.is_lazy(tensor))
+    ]

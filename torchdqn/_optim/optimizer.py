@@ -1,7 +1,7 @@
 """The ``torch.optim`` face of every method."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from types import TracebackType
 from typing import Any, Literal, NoReturn, Self, TypeVar
@@ -12,20 +12,27 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from .._checks import require_choice, require_number
-from .._group.network import Combine, Network
+from .._group.connection import Connection
+from .._group.network import Combine
 from .._links.errors import NetworkError
 from .._methods.node import AnyMethod
-from .._topology.topology import Topology
-from . import checkpoint, collectives
-from .engine import FULL_GRADIENT, Closure, Engine
-from .flat import FlatParameters, describe
+from .._topology.topology import Topology, summary
+from . import collectives, saved_state
+from .copies import copied
+from .descriptions import describe, option_as_json
+from .engine import FULL_GRADIENT, Closure
+from .flat import all_parameters
 from .full_gradient import FullGradientEngine
-from .plain import as_json, copied, settings_of
+from .migrations import VERSION
+from .plans import Plan
+from .replica import Replica
 from .session import Call, FailurePolicy, Session
 from .stats import Stats
 
 OnFailure = Literal["raise", "continue"]
+Status = Literal["ready", "averaging", "failed", "closed"]
 Value = TypeVar("Value", float, Tensor)
+Result = TypeVar("Result")
 
 DEFAULT_TIMEOUT = 300.0
 _REDUCTIONS: dict[str, Combine] = {"sum": torch.add, "max": torch.maximum, "min": torch.minimum}
@@ -47,17 +54,18 @@ class DecentralizedOptimizer(Optimizer):
         topology: Topology | None,
         lr: float,
         *,
-        method: AnyMethod,
+        method: AnyMethod | Plan,
         weight_decay: float = 0.0,
         on_failure: OnFailure = "raise",
         timeout: float = DEFAULT_TIMEOUT,
+        model: nn.Module | None = None,
     ) -> None:
-        self._method = method
-        self._modes: tuple[str, ...] = (FULL_GRADIENT,)
-        self._session = Session(topology, FailurePolicy(on_failure, timeout), self._prepare, self._build)
-        self._first_options: list[Any] = []  # as given, before any scheduler changed them
+        self._plan = method if isinstance(method, Plan) else Plan(method)
+        self._replica = Replica(self, self._plan, model)
+        self._session = Session(topology, FailurePolicy(on_failure, timeout), self._replica)
         self._averaging = False
-        super().__init__(params, self._group_defaults(lr, weight_decay))
+        super().__init__(params, self._plan.group_defaults | {"lr": lr, "weight_decay": weight_decay})
+        self._mark_as_initialised()
 
     @property
     def rank(self) -> int:
@@ -72,7 +80,15 @@ class DecentralizedOptimizer(Optimizer):
     @property
     def settings(self) -> dict[str, Any]:
         """The method and its settings, as plain data. None leaves a choice to the method: see ``stats``."""
-        return {**self._method_settings(), **asdict(self._session.policy), "lr": self.defaults["lr"]}
+        own = self._plan.shown(self._replica.choices, self._replica.mode)
+        return {**own, **asdict(self._session.policy), "lr": self.defaults["lr"]}
+
+    @property
+    def status(self) -> Status:
+        """It is "averaging" in ``averaged()``; "failed" or "closed" once the links are gone; else "ready"."""
+        if self._averaging:
+            return "averaging"
+        return "failed" if self._session.failed else "closed" if self._session.closed else "ready"
 
     @property
     def stats(self) -> Stats:
@@ -83,10 +99,10 @@ class DecentralizedOptimizer(Optimizer):
             present.intersection_update(session.connection.training.membership.members)
             present.intersection_update(session.connection.control.membership.members)
         return Stats(
-            session.progress.diagnostics,
-            iterations=session.progress.iterations,
-            steps=session.progress.steps,
-            gradient_evaluations=session.progress.gradient_evaluations,
+            self._replica.progress.diagnostics,
+            iterations=self._replica.progress.iterations,
+            steps=self._replica.progress.steps,
+            gradient_evaluations=self._replica.progress.gradient_evaluations,
             **vars(session.traffic),
             lost_ranks=[rank for rank in range(self.topology.size) if rank not in present],
         )
@@ -109,55 +125,61 @@ class DecentralizedOptimizer(Optimizer):
         if self._averaging:
             yield
             return
-        with torch.no_grad(), self._session.communicating() as connection:
-            self._session.synchronize(connection, Call.AVERAGED)
-            restore = self._session.average(connection, model)
+        restore = self._collective(Call.AVERAGED, lambda link, _: self._replica.average(link, model))
         self._averaging = True
         try:
             yield
         finally:
             self._averaging = False
-            with torch.no_grad():
+            with _own_modes():
                 restore()
 
-    @torch.no_grad()
     def should_stop(self, wish: bool) -> bool:
         """True on every rank if any rank wishes to stop, so that all leave their loops at the same step."""
-        with self._session.communicating() as connection:
-            return self._session.synchronize(connection, Call.SHOULD_STOP, bool(wish))[1]
+        return self._collective(Call.SHOULD_STOP, lambda _, wished: wished, bool(wish))
 
-    @torch.no_grad()
     def all_reduce(self, value: Value, op: Literal["mean", "sum", "max", "min"] = "mean") -> Value:
         """A number or a small tensor combined over the ranks, in float64. Every rank gets the same bits."""
         require_choice("op", op, ("mean", *_REDUCTIONS))
-        values = torch.as_tensor(value, dtype=torch.float64, device="cpu")
-        with self._session.communicating() as connection:
-            self._session.synchronize(connection, Call.ALL_REDUCE)
+        own = value.detach().cpu() if isinstance(value, Tensor) else value
+        values = torch.as_tensor(own, dtype=torch.float64, device="cpu")
+
+        def reduce(connection: Connection, _: bool) -> Tensor:
             connection.compare({"the call of all_reduce": f"{op} of shape {list(values.shape)}"})
             if op == "mean":
-                result = collectives.mean(connection.control, values)
-            else:
-                result = connection.control.reduce(values, _REDUCTIONS[op])
-        return result.to(value.device) if isinstance(value, Tensor) else float(result)
+                return collectives.mean(connection.control, values)
+            return connection.control.reduce(values, _REDUCTIONS[op])
 
-    @torch.no_grad()
+        result = self._collective(Call.ALL_REDUCE, reduce)
+        if not isinstance(value, Tensor):
+            return float(result)
+        return (result.float() if value.is_mps else result).to(value.device)  # MPS has no float64
+
     def optimality_error(self) -> float:
         """The paper's error, ``|mean of the gradients| + |x - mean x|``, after the latest full-gradient step.
 
         Every rank gets the same number, so it can end the loop. It evaluates no gradient.
         """
-        session = self._session
-        if session.mode != FULL_GRADIENT:
+        if self._replica.mode != FULL_GRADIENT:
             raise RuntimeError("the optimality error needs full gradients: call step(closure) first")
-        with session.communicating() as connection:
-            session.synchronize(connection, Call.OPTIMALITY_ERROR)
-            if not isinstance(session.engine, FullGradientEngine) or session.engine.point is None:
+
+        def measure(connection: Connection, _: bool) -> float:
+            engine = self._replica.engine
+            if not isinstance(engine, FullGradientEngine) or engine.point is None:
                 raise RuntimeError("there is no gradient yet: call step(closure) first")
-            return collectives.optimality_error(connection.control, session.engine.point)
+            return collectives.optimality_error(connection.control, engine.point)
+
+        return self._collective(Call.OPTIMALITY_ERROR, measure)
+
+    def join(self) -> bool:
+        """Connect now. True if this rank has rejoined a running network, whose step ``stats`` then gives."""
+        with _own_modes():
+            return self._session.join()
 
     def close(self) -> None:
         """End this rank's links. In minibatch mode it first serves the others until they are done too."""
-        self._session.close()
+        with _own_modes():
+            self._session.close()
 
     def __enter__(self) -> Self:
         return self
@@ -165,83 +187,138 @@ class DecentralizedOptimizer(Optimizer):
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        self._session.close(error)
+        with _own_modes():
+            self._session.close(error)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """As in ``torch.optim``, but only before the first step."""
-        if self._session.connection is not None or self._session.mode is not None:
-            raise RuntimeError(
-                "add_param_group cannot be used after the first step, because the ranks have agreed on the "
-                "parameters: pass all groups at the start (lr=0 holds one still), or make a new optimizer"
-            )
-        options = {name: param_group.get(name, self.defaults.get(name, 0)) for name in ("lr", "weight_decay")}
-        for name, value in options.items():
+        """As in ``torch.optim``. In mid-run, call it on every rank."""
+        for name in ("lr", "weight_decay"):
+            value = param_group.get(name, self.defaults[name])
             require_number(name, float(value) if isinstance(value, Tensor) else value)
         super().add_param_group(param_group)
-        self._first_options.append([float(value) for value in options.values()])
+        options = {name: option_as_json(param_group[name]) for name in self._plan.group_defaults}
+        numbers = {name: float(param_group[name]) for name in ("lr", "weight_decay")}
+        self._replica.first_options.append(options | numbers)
 
     def state_dict(self) -> dict[str, Any]:
-        """This rank's state, as a copy that ``torch.load(weights_only=True)`` accepts. Save one per rank."""
-        session = self._session
-        engine = copied(session.loaded["engine"]) if session.loaded is not None else None
-        if session.engine is not None:
-            if not session.closed and not session.failed:
-                with contextlib.suppress(NetworkError), session.communicating():
-                    session.engine.settle()
-            engine = session.engine.state_dict()
-        saved = checkpoint.Saved(
-            version=checkpoint.VERSION,
-            identity=self._identity(),
-            mode=session.mode,
-            interrupted=session.interrupted,
-            progress=asdict(session.progress),
-            traffic=asdict(session.traffic),
-            engine=engine,
-        )
-        return {**super().state_dict(), **saved}
+        """This rank's state, as a copy that ``torch.load(weights_only=True)`` accepts."""
+        # As the first hook, so that the user's hooks see all of the state.
+        with self.register_state_dict_post_hook(lambda _, state: self._completed(state), prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from this rank's ``state_dict``. Load this rank's model weights too, before or after."""
-        saved = checkpoint.checked(state_dict, self._identity(), self._modes)
-        self._session.require_loadable(saved)
-        super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
-        with torch.no_grad():
-            self._session.load(copied(saved))
+        """Go on from a ``state_dict``, on every rank. Load the model's weights too, before or after.
+
+        With the shared exchange it may be any rank's, of any world. Otherwise it must be this rank's own.
+        """
+        accepted: list[saved_state.Saved] = []
+
+        def check(_: Optimizer, state: dict[str, Any]) -> dict[str, Any]:
+            accepted.append(saved_state.checked(state, self._identity(), self._plan, self.topology))
+            self._session.require_loadable(accepted[0])
+            # torch would cast the state to the parameters' dtypes, so it gets only the groups.
+            return {"state": {}, "param_groups": state["param_groups"]}
+
+        def load(_: Optimizer) -> None:
+            self._mark_as_initialised()
+            self._session.load(copied(accepted[0]))
+
+        if not isinstance(state_dict, dict):
+            self.check_state_dict(state_dict)
+        # Between the user's hooks, where torch's own loading is.
+        with (
+            _own_modes(),
+            self.register_load_state_dict_pre_hook(check),
+            self.register_load_state_dict_post_hook(load, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def check_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Raise ``ValueError``, saying what differs, if this optimizer cannot go on from ``state_dict``."""
+        saved_state.checked(state_dict, self._identity(), self._plan, self.topology)
 
     def __getstate__(self) -> NoReturn:
         raise TypeError("an optimizer with network links cannot be pickled or copied: save its state_dict()")
 
-    @torch.no_grad()
     def _full_gradient_step(self, closure: Closure | None) -> Tensor:
-        self._require_own_weights()
         if closure is None:
             raise TypeError(
                 "this optimizer works with full gradients, so step() needs a closure that computes the loss, "
                 "calls backward() and returns the loss; for minibatches, use AdaDQN(..., stochastic=True)"
             )
-        with self._session.communicating() as connection:
-            self._session.start(connection, FULL_GRADIENT)
-            assert isinstance(self._session.engine, FullGradientEngine)
-            return self._session.engine.step(closure)
 
-    def _group_defaults(self, lr: float, weight_decay: float) -> dict[str, Any]:
-        return {"lr": lr, "weight_decay": weight_decay}
+        def step(_: bool) -> Tensor:
+            assert isinstance(self._replica.engine, FullGradientEngine)
+            return self._replica.engine.step(closure)
 
-    def _method_settings(self) -> dict[str, Any]:
-        return {"method": as_json(self._method), **settings_of(self._method)}
+        return self._take_step(FULL_GRADIENT, step)
 
-    def _identity(self) -> dict[str, Any]:
-        where = {"the rank": self.rank, "the topology (graph)": self.topology._summary}
-        return {**where, **describe(self.param_groups), **self._method_settings()}
-
-    def _prepare(self) -> tuple[FlatParameters, dict[str, Any]]:
-        options = {"lr and weight_decay of each group": self._first_options}
-        description = {**describe(self.param_groups), **self._method_settings(), **options}
-        return FlatParameters(self.param_groups), description
-
-    def _build(self, mode: str, flat: FlatParameters, network: Network) -> Engine:
-        return FullGradientEngine(flat, network, self._session.progress, self, self._method)
-
-    def _require_own_weights(self) -> None:
+    def _take_step(self, mode: str, step: Callable[[bool], Result]) -> Result:
+        """Run ``step``, which is told whether this rank's weights have just been replaced."""
         if self._averaging:
             raise RuntimeError("step() cannot be called inside averaged(): leave the block first")
+        replica = self._replica
+        changed = replica.is_outgrown and self._collective(
+            Call.PARAMETERS, lambda link, _: replica.grow(link)
+        )
+
+        def checked_step(replaced: bool) -> Result:
+            replica.flat.require_unconverted()
+            return step(changed or replaced)
+
+        with _own_modes():
+            return self._session.take_step(mode, checked_step)
+
+    def _collective(
+        self, call: Call, work: Callable[[Connection, bool], Result], flag: bool = False
+    ) -> Result:
+        with _own_modes():
+            return self._session.collective(call, work, flag)
+
+    def _completed(self, torch_state: dict[str, Any]) -> dict[str, Any]:
+        """torch's ``state_dict``, with all that the method knows."""
+        session, replica = self._session, self._replica
+        engine, trained = None, []
+        with _own_modes():
+            if replica.engine is not None:
+                if not session.closed and not session.failed:
+                    with contextlib.suppress(NetworkError), session.communicating():
+                        replica.engine.settle()
+                engine, trained = replica.engine.state_dict(), replica.flat.numbers
+            elif replica.loaded is not None:
+                engine, trained = copied(replica.loaded["engine"]), replica.loaded["trained"]
+        saved = saved_state.Saved(
+            version=VERSION,
+            identity=self._identity(),
+            choices=copied(replica.choices),
+            mode=replica.mode,
+            trained=list(trained),
+            interrupted=session.interrupted,
+            progress=asdict(replica.progress),
+            traffic=asdict(session.traffic),
+            engine=engine,
+        )
+        numbers = [number for group in torch_state["param_groups"] for number in group["params"]]
+        parameters = [parameter for group in self.param_groups for parameter in group["params"]]
+        in_use = [n for n, parameter in zip(numbers, parameters, strict=True) if parameter.requires_grad]
+        return {
+            **torch_state,
+            "state": saved_state.by_parameter(saved, in_use or numbers[:1] or [0]),
+            **saved,
+        }
+
+    def _identity(self) -> dict[str, Any]:
+        where = {saved_state.RANK: self.rank, saved_state.TOPOLOGY: summary(self.topology)}
+        return {**where, **describe(all_parameters(self.param_groups)), **self._plan.settings}
+
+    def _mark_as_initialised(self) -> None:
+        """``torch.distributed.checkpoint`` makes an optimizer whose ``state`` is empty take a step."""
+        for parameter in all_parameters(self.param_groups)[:1]:
+            self.state[parameter] = {}
+
+
+@contextlib.contextmanager
+def _own_modes() -> Iterator[None]:
+    """No autograd, and no inference mode either: tensors made in it could not be changed by later steps."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield

@@ -1,40 +1,50 @@
-"""This rank's copy of the model, with the engine that trains it: starting, averaging and loading."""
+"""This rank's copy of the model, with the engine that trains it: starting, growing, averaging and loading."""
 
-from collections.abc import Callable
+import json
+import zlib
+from collections.abc import Callable, Collection
 from dataclasses import asdict
 from typing import Any
 
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from .._group.connection import Connection
-from .._group.network import Network
 from .._links.errors import DisagreementError
-from . import collectives, modules
-from .checkpoint import Saved
+from .._methods.local_optimizer import options_of
+from . import collectives
+from .descriptions import describe
 from .engine import FULL_GRADIENT, MINIBATCH, Engine, Progress
-from .flat import FlatParameters
+from .equalising import equalise
+from .flat import FlatParameters, all_parameters, trained_numbers
+from .modules import Surroundings, average_statistics
+from .plans import Choices, Parts, Plan
+from .saved_state import Saved
 
 
 class Replica:
-    def __init__(
-        self,
-        prepare: Callable[[], tuple[FlatParameters, dict[str, Any]]],
-        build: Callable[[str, FlatParameters, Network], Engine],
-    ) -> None:
+    def __init__(self, optimizer: Optimizer, plan: Plan, model: nn.Module | None) -> None:
         self.progress = Progress()
         self.mode: str | None = None
+        self.choices: Choices = {}
         self.engine: Engine | None = None
         self.loaded: Saved | None = None  # a state that waits for the start
+        self.first_options: list[dict[str, Any]] = []  # of each group as given, before any scheduler
         self.flat: FlatParameters
-        self._prepare = prepare
-        self._build = build
-        self._statistics: list[Tensor] | None = None
+        self._optimizer = optimizer
+        self._plan = plan
+        self.surroundings = Surroundings(model)
+
+    @property
+    def is_outgrown(self) -> bool:
+        """Whether the running engine lacks parameters that are now to be trained."""
+        return self.engine is not None and self.flat.is_outgrown(self._optimizer.param_groups)
 
     def prepare(self) -> dict[str, Any]:
         """Take hold of the model. Returns what all ranks must have in common, as JSON data."""
-        self.flat, description = self._prepare()
-        modules.warn_if_wrapped([slot.parameter for slot in self.flat.slots])
-        return description
+        self.surroundings.check(self._parameters())
+        self.flat = FlatParameters(self._optimizer.param_groups, self._loaded_numbers())
+        return self._description()
 
     def read(self) -> None:
         """Take over what the user has done to the model since the last call."""
@@ -48,56 +58,47 @@ class Replica:
         """Settle the mode and the starting weights with the others. True if this rank's weights changed."""
         if self.engine is not None:
             return False
-        mode = mode or self.mode
-        weights = [self.flat.x, *self.flat.frozen]
-        done, checksum = self.progress.iterations, collectives.checksum(weights)
-        marked = self.loaded is not None and self.loaded["interrupted"]
-        mine = [mode == FULL_GRADIENT, mode == MINIBATCH, marked, self.progress.steps]
-        full, minibatch, interrupted, steps, most, fewest, high, low = collectives.largest(
-            connection.control, [*mine, done, -done, checksum, -checksum]
-        )
-        if full and minibatch:
-            raise DisagreementError(
-                "the ranks differ in mode: some passed a closure to step() (full gradients) and some did not "
-                "(minibatches); call step() the same way, with the same value of stochastic, on every rank"
-            )
-        if most != -fewest and not interrupted:
-            raise DisagreementError(
-                f"the ranks resume from different iterations, {-fewest} to {most}: load checkpoints of the "
-                "same step on every rank, as torchdqn.Checkpoints does"
-            )
-        if steps == 0 and high != -low:
-            for tensor in (*weights, *self.statistics(connection, None)):
-                collectives.broadcast(connection.control, tensor)
-            self.flat.write()
-        if full or minibatch:
-            self.mode = FULL_GRADIENT if full else MINIBATCH
-            self.engine = self._build(self.mode, self.flat, connection.training)
-            if self.loaded is not None and self.loaded["engine"] is not None:
-                self.engine.load_state_dict(self.loaded["engine"])
-                self.flat.read()  # the model's weights win over a checkpoint's wider ones, where they differ
-            if interrupted:
-                self.progress.iterations, self.progress.steps = most, steps
+        self._fit_vector(connection, self._loaded_numbers())
+        mode, steps, restarts = self._agree_on_start(connection, mode or self.mode)
+        changed = False
+        if steps == 0 or (restarts and self._plan.is_portable(mode, self.choices)):
+            changed = self._equalise(connection, with_buffers=steps == 0)
+        if mode is not None:
+            self._start_engine(connection, mode)
+            assert self.engine is not None
+            if restarts:
                 self.engine.restart()
-            self.loaded = None
         connection.trim()
-        return steps == 0 and high != -low and checksum != collectives.checksum(weights)
+        return changed
 
-    def statistics(self, connection: Connection, model: nn.Module | None) -> list[Tensor]:
-        """The normalisation layers' running statistics, once it is sure that all ranks have the same."""
-        statistics = self._own_statistics() if model is None else modules.running_statistics([model])
-        connection.compare({"the sizes of BatchNorm layers": [len(buffer) for buffer in statistics[::2]]})
-        return statistics
+    def grow(self, connection: Connection) -> bool:
+        """Take in new groups and unfrozen parameters, as all ranks do now. True if their values changed."""
+        assert self.engine is not None and self.mode is not None
+        state, numbers = self.engine.state_dict(), self.flat.numbers
+        self.surroundings.check(self._parameters())
+        self._fit_vector(connection, numbers)
+        connection.compare(self._description() | self._layout())
+        flat = self.flat
+        new = [
+            flat.x[slot.span] for slot, n in zip(flat.slots, flat.numbers, strict=True) if n not in numbers
+        ]
+        changed = equalise(connection.control, new)[1]
+        flat.write()
+        self.engine = self._build(connection)
+        self._restore(state, numbers)
+        return changed
 
     def average(self, connection: Connection, model: nn.Module | None) -> Callable[[], None]:
         """Put the network's average into the model. Returns the function that undoes it."""
-        statistics = self.statistics(connection, model)
+        statistics = self._statistics(connection, model)
+        if model is None and len(connection.control.membership.members) > 1:
+            self.surroundings.warn_of_layers_left_out()
         own_x, own_statistics = self.flat.x.clone(), [buffer.clone() for buffer in statistics]
         # The mean of equal numbers can differ from them in the last bit, and would cost a dense vector.
         same_x, same_statistics = collectives.are_common(connection.control, [own_x], statistics)
         x = own_x if same_x else collectives.mean(connection.control, own_x)
         if not same_statistics:
-            modules.average_statistics(connection.control, statistics)
+            average_statistics(connection.control, statistics)
         self.flat.write(x)
 
         def restore() -> None:
@@ -110,42 +111,163 @@ class Replica:
     def load(self, saved: Saved, connection: Connection | None) -> None:
         """Go on from ``saved``. Nothing may be on its way to the present engine."""
         running = self.engine is not None
-        self.engine, self.loaded, self.mode = None, saved, saved["mode"]
-        if running and connection is not None and saved["engine"] is not None and self.mode is not None:
-            self.engine, self.loaded = self._build(self.mode, self.flat, connection.training), None
-            self.engine.load_state_dict(saved["engine"])
+        self.engine, self.loaded, self.mode, self.choices = None, saved, saved["mode"], saved["choices"]
         vars(self.progress).update(asdict(Progress(**saved["progress"])))
+        # Whether any rank has loaded another's state is for ``start`` to find out, on all ranks together.
+        portable = self._plan.is_portable(self.mode, self.choices)
+        if running and connection is not None and self.mode is not None and not portable:
+            self._fit_vector(connection, self._loaded_numbers())
+            self._start_engine(connection, self.mode)
 
     def snapshot(self) -> dict[str, Any]:
         """What a rank that rejoins takes from this one, as plain data that shares the model's memory."""
         assert self.engine is not None
         return {
             "mode": self.mode,
+            "choices": self.choices,
+            "trained": self.flat.numbers,
             "iterations": self.progress.iterations,
             "steps": self.progress.steps,
             "tensors": self._tensors(),
-            "options": [{k: v for k, v in group.items() if k != "params"} for group in self.engine.groups],
+            "options": options_of(self._optimizer.param_groups),
             "engine": self.engine.common_state(),
         }
 
     def adopt(self, snapshot: dict[str, Any], connection: Connection) -> None:
         """Go on from a neighbour's ``snapshot``, whose tensors lie on the CPU, in place of any own state."""
-        for own, theirs in zip(self._tensors(), snapshot["tensors"], strict=True):
-            own.detach().copy_(theirs)
+        self._fit_vector(connection, snapshot["trained"])
+        tensors = self._tensors()
+        if self.flat.numbers != list(snapshot["trained"]) or len(tensors) != len(snapshot["tensors"]):
+            raise ValueError(
+                "this rank cannot rejoin, because its model differs from the running network's in its "
+                "buffers or in which parameters are frozen: make it as it is on the other ranks"
+            )
+        for own, theirs in zip(tensors, snapshot["tensors"], strict=True):
+            if own.shape == theirs.shape:  # else it is a cache
+                own.detach().copy_(theirs)
         self.flat.write()
         self.progress.iterations, self.progress.steps = snapshot["iterations"], snapshot["steps"]
-        self.mode, self.loaded = snapshot["mode"], None
-        self.engine = self._build(snapshot["mode"], self.flat, connection.training)
-        for group, options in zip(self.engine.groups, snapshot["options"], strict=True):
+        self.mode, self.choices, self.loaded = snapshot["mode"], snapshot["choices"], None
+        for group, options in zip(self._optimizer.param_groups, snapshot["options"], strict=True):
             group.update(options)
+        self.engine = self._build(connection)
         self.engine.adopt(snapshot["engine"])
 
-    def _tensors(self) -> list[Tensor]:
-        return [self.flat.x, *self.flat.frozen, *self._own_statistics()]
-
-    def _own_statistics(self) -> list[Tensor]:
-        if self._statistics is None:
-            self._statistics = modules.running_statistics(
-                modules.owners([slot.parameter for slot in self.flat.slots])
+    def _agree_on_start(self, connection: Connection, mode: str | None) -> tuple[str | None, int, bool]:
+        """The mode if any rank knows it, the network's step, and whether the method must restart."""
+        saved, done = self.loaded, self.progress.iterations
+        interrupted = saved is not None and saved["interrupted"]
+        foreign = (
+            saved is not None
+            and saved["engine"] is not None
+            and self._plan.is_portable(saved["mode"], saved["choices"])
+            and saved["engine"]["method"]["own"] is None
+        )
+        description = self._description() | self._layout()
+        digest = zlib.crc32(json.dumps(description).encode())
+        flags = [mode == FULL_GRADIENT, mode == MINIBATCH, interrupted, foreign]
+        full, minibatch, any_interrupted, any_foreign, steps, most, fewest, high, low = collectives.largest(
+            connection.control, [*flags, self.progress.steps, done, -done, digest, -digest]
+        )
+        if full and minibatch:
+            raise DisagreementError(
+                "the ranks differ in mode: some passed a closure to step() (full gradients) and some did not "
+                "(minibatches); call step() the same way, with the same value of stochastic, on every rank"
             )
-        return self._statistics
+        if most != -fewest and not any_interrupted:
+            raise DisagreementError(
+                f"the ranks resume from different iterations, {-fewest} to {most}: load checkpoints of the "
+                "same step on every rank, as torchdqn.Checkpoints does"
+            )
+        if high != -low:
+            connection.compare(description)
+        mode = FULL_GRADIENT if full else MINIBATCH if minibatch else None
+        if any_interrupted and mode is not None:
+            self.progress.iterations, self.progress.steps = most, steps
+        return mode, steps, bool(any_interrupted or any_foreign)
+
+    def _equalise(self, connection: Connection, with_buffers: bool) -> bool:
+        """Take the lowest rank's model. True if a gradient computed before is now out of date."""
+        tensors = [self.flat.x[slot.span] for slot in self.flat.slots] + self.flat.frozen
+        tensors += self.surroundings.other_parameters(self._parameters())
+        buffers = self.surroundings.other_buffers() if with_buffers else []
+        anywhere, here = equalise(connection.control, [*tensors, *buffers])
+        if anywhere:
+            self.flat.write()
+        if with_buffers and (anywhere or self.surroundings.model is not None):
+            equalise(connection.control, self._statistics(connection, None))
+        return here
+
+    def _start_engine(self, connection: Connection, mode: str) -> None:
+        self.mode, self.choices = mode, self._plan.choose(mode, len(self.flat.x), self.choices)
+        if mode == MINIBATCH:
+            self._plan.check_stepsizes([options["lr"] for options in self.first_options])
+        self.engine = self._build(connection)
+        if self.loaded is not None and self.loaded["engine"] is not None:
+            self._restore(self.loaded["engine"], self.loaded["trained"])
+        self.loaded = None
+
+    def _build(self, connection: Connection) -> Engine:
+        assert self.mode is not None
+        parts = Parts(self.flat, connection.training, self.progress, self._optimizer)
+        return self._plan.build(self.mode, self.choices, parts)
+
+    def _restore(self, state: dict[str, Any], numbers: list[int]) -> None:
+        """Give the new engine a ``state`` that covers the parameters with these numbers."""
+        assert self.engine is not None
+        if numbers == self.flat.numbers:
+            self.engine.load_state_dict(state)
+        else:
+            places = {number: place for place, number in enumerate(numbers)}
+            self.engine.carry_over(state, [places.get(number) for number in self.flat.numbers])
+        self.flat.read()  # the model's weights win over the state's wider ones, where they differ
+
+    def _fit_vector(self, connection: Connection, keep: Collection[int]) -> None:
+        """Make the vector hold the trainable parameters, and those in ``keep``."""
+        groups, flat = self._optimizer.param_groups, self.flat
+        if flat.is_outgrown(groups) or flat.converted or flat.numbers != trained_numbers(groups, keep):
+            self.flat = FlatParameters(groups, keep)
+            connection.allow(4 * self.flat.x.nbytes)
+
+    def _loaded_numbers(self) -> list[int]:
+        return [] if self.loaded is None else self.loaded["trained"]
+
+    def _parameters(self) -> list[Tensor]:
+        return all_parameters(self._optimizer.param_groups)
+
+    def _description(self) -> dict[str, Any]:
+        parameters, options = self._parameters(), self.first_options
+        others = describe(self.surroundings.other_parameters(parameters))
+        extras = [name for name in self._plan.group_defaults if name not in ("lr", "weight_decay")]
+        return {
+            **describe(parameters),
+            **self._plan.handshake(),
+            "lr and weight_decay of each group": [[group["lr"], group["weight_decay"]] for group in options],
+            **{f"{name} of each group": [group[name] for group in options] for name in extras},
+            "model being given": self.surroundings.model is not None,
+            **{f"{key} outside the optimizer": value for key, value in others.items()},
+            "the number of buffers": len(self.surroundings.other_buffers()),
+        }
+
+    def _layout(self) -> dict[str, Any]:
+        """What the ranks must share too, but a rank that rejoins takes from the others."""
+        trained = set(self.flat.numbers)
+        return {
+            "which parameters are frozen": [n for n in range(len(self._parameters())) if n not in trained],
+            "exchange": self._plan.shown(self.choices, None).get("exchange"),
+        }
+
+    def _statistics(self, connection: Connection, model: nn.Module | None) -> list[Tensor]:
+        """The normalisation layers' running statistics, once it is sure that all ranks have the same."""
+        statistics = self.surroundings.statistics(self._parameters(), model)
+        connection.compare({"the sizes of BatchNorm layers": [buffer.numel() for buffer in statistics[::2]]})
+        return statistics
+
+    def _tensors(self) -> list[Tensor]:
+        parameters, around = self._parameters(), self.surroundings
+        others = [
+            *around.other_parameters(parameters),
+            *around.other_buffers(),
+            *around.statistics(parameters),
+        ]
+        return [self.flat.x, *self.flat.frozen, *others]

@@ -1,12 +1,16 @@
 """The settings of ``AdaDQN``, checked in one place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 from .._checks import require_choice, require_count, require_number
 from .._compression.codecs import CODECS
-from .._methods.self_tuning.method import SelfTuning
+from .._methods.minibatch import LocalOptimizer
 from .engine import FULL_GRADIENT, MINIBATCH
-from .local_solvers import LocalOptimizer
+from .exchanges import EXCHANGES
+
+DEFAULT_EXCHANGE = "gossip"
+RELEASED_EXCHANGE = "gossip"  # all that release 0.1.0 had
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,8 @@ class Settings:
     local_optimizer: LocalOptimizer | None = None
     overlap: bool = False
     max_drift: float | None = None
+    exchange: str | None = None
+    like_adamw: bool = False  # adamw_lr was given
 
     def __post_init__(self) -> None:
         for name in ("max_local_steps", "gossip_rounds", "history"):
@@ -32,11 +38,16 @@ class Settings:
             require_number("max_drift", self.max_drift, above=0, infinite=True)
         require_choice("compression", self.compression, CODECS)
         require_choice("overlap", self.overlap, (False, True))
+        require_choice("exchange", self.exchange, (None, *EXCHANGES))
         if self.local_optimizer is not None and not callable(self.local_optimizer):
             raise TypeError(
                 "local_optimizer must make an optimizer from parameters, as torch.optim.Adam or "
                 f"functools.partial(torch.optim.AdamW, lr=3e-4) do, "
                 f"not be a {type(self.local_optimizer).__name__}"
+            )
+        if self.like_adamw and self.local_optimizer is not None:
+            raise ValueError(
+                "adamw_lr sizes the built-in step, which local_optimizer replaces: leave one out"
             )
 
     def modes(self, stochastic: bool | None) -> tuple[str, ...]:
@@ -47,6 +58,8 @@ class Settings:
             "local_optimizer": self.local_optimizer is not None,
             "overlap": self.overlap,
             "max_drift": self.max_drift is not None,
+            "exchange": self.exchange is not None,
+            "adamw_lr": self.like_adamw,
         }
         full_gradient_only = {"stochastic=False": stochastic is False, "history": self.history is not None}
         minibatch = [name for name, given in minibatch_only.items() if given]
@@ -59,11 +72,27 @@ class Settings:
             (MINIBATCH,) if minibatch else (FULL_GRADIENT,) if full_gradient else (FULL_GRADIENT, MINIBATCH)
         )
 
-    def self_tuning(self) -> SelfTuning:
-        return SelfTuning(
-            max_local_steps=self.max_local_steps,
-            gossip_rounds=self.gossip_rounds,
-            history=self.history,
-            trigger_threshold=self.trigger_threshold,
-            compression=self.compression,
-        )
+    def given(self) -> dict[str, Any]:
+        """The settings of a method that the user did not leave open."""
+        values = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "exchange"}
+        return {name: value for name, value in values.items() if value is not None and value is not False}
+
+    def chosen_exchange(self) -> str:
+        """The minibatch method. Settings that only gossip had in release 0.1.0 still select gossip."""
+        given = self.given()
+        released = [n for n in ("gossip_rounds", "overlap", "max_drift", "trigger_threshold") if n in given]
+        released += ["max_local_steps"] * (given.get("max_local_steps", 1) > 1)
+        exchange = self.exchange or (RELEASED_EXCHANGE if released else DEFAULT_EXCHANGE)
+        for setting in given:
+            if not _takes(exchange, setting):
+                name = "adamw_lr" if setting == "like_adamw" else setting
+                why = "" if self.exchange or not released else f", which {released[0]} selects"
+                others = " or ".join(f'exchange="{other}"' for other in EXCHANGES if _takes(other, setting))
+                raise ValueError(
+                    f'{name} does not apply to exchange="{exchange}"{why}: leave {name} out, or pass {others}'
+                )
+        return exchange
+
+
+def _takes(exchange: str, setting: str) -> bool:
+    return setting in {field.name for field in fields(EXCHANGES[exchange].settings)}

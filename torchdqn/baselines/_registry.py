@@ -9,11 +9,11 @@ from typing import Any
 from torch.optim.optimizer import ParamsT
 
 from .._checks import require_choice, require_number
-from .._methods.node import AnyMethod
+from .._methods.node import AnyMethod, NamedMethod
 from .._methods.paper.curvature import MemorylessBFGS
 from .._methods.paper.method import DecayingTrigger, StoppingRule, Tracking
+from .._optim.descriptions import settings_of
 from .._optim.optimizer import DEFAULT_TIMEOUT, DecentralizedOptimizer, OnFailure
-from .._optim.plain import settings_of
 from .._topology.topology import Topology
 from ._stepsizes import stepsize
 from ._tracked import LaggedTracking, PartlyMixedTracking
@@ -102,7 +102,9 @@ def create(
 ) -> DecentralizedOptimizer:
     """An optimizer that runs the method ``name`` of ``METHODS``. One ``step(closure)`` is one iteration."""
     method = _method(name, settings)
-    return _Baseline(name, params, topology, lr, method=method, on_failure=on_failure, timeout=timeout)
+    values = settings_of(method)
+    named = NamedMethod(method, {"method": name, **{key: values[key] for key in METHODS[name].settings}})
+    return DecentralizedOptimizer(params, topology, lr, method=named, on_failure=on_failure, timeout=timeout)
 
 
 def default_lr(name: str, smoothness: float, topology: Topology, **settings: Any) -> float:
@@ -116,16 +118,6 @@ def default_lr(name: str, smoothness: float, topology: Topology, **settings: Any
         raise TypeError(f"default_lr takes a Topology, not {type(topology).__name__}")
     # Three digits, so that ranks whose eigenvalue routines round differently still agree.
     return float(f"{stepsize(method, smoothness, topology):.3g}")
-
-
-class _Baseline(DecentralizedOptimizer):
-    def __init__(self, name: str, *arguments: Any, **options: Any) -> None:
-        self._name = name
-        super().__init__(*arguments, **options)
-
-    def _method_settings(self) -> dict[str, Any]:
-        values = settings_of(self._method)
-        return {"method": self._name, **{name: values[name] for name in METHODS[self._name].settings}}
 
 
 def _method(name: str, settings: dict[str, Any]) -> AnyMethod:

@@ -14,13 +14,16 @@ average away less noise, so their steps shrink sooner: T = 500 min(1, n/8)^1.5 f
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..vectors import dot, norm
+from ..minibatch import Context, Options
+from ..vectors import PIECE
+from .records import Origins, fill, split
+from .tracker import Tracked
 
 _MOMENTUM = 0.9
 _DECAY_STEPS, _ENOUGH_NODES = 500, 8
@@ -29,58 +32,97 @@ _SCALE_MEMORY = 0.999
 _SCALE_FLOOR = 0.01  # of the mean s nearby, so that a nearly dead unit is not blown up to full speed
 
 
+@dataclass
+class _Block:
+    """What the rule remembers of a piece of a parameter: some whole rows, or a part of one."""
+
+    scales: Tensor  # s of each row, times its length
+    count: int = 0
+    size: float = 1.0  # max(1, rms of the weights)
+    clock: float = 0.0  # t
+
+
+class _Move(NamedTuple):
+    """A block's step, all but its length, which needs ``sums`` read back from the device."""
+
+    block: _Block
+    weights: Tensor
+    mean: Tensor
+    factors: Tensor
+    lr: float
+    sums: tuple[Tensor, ...]  # of the squares of m, v, the direction, and the weights if they are measured
+
+
 class NormalisedStep:
-    def __init__(self, x: Tensor, nodes: int) -> None:
-        self._x = x
+    def __init__(self, context: Context) -> None:
+        self._x, self._slots = context.x, context.slots
+        nodes = len(context.network.membership.matrix)
         self._decay_steps = _DECAY_STEPS * min(1, nodes / _ENOUGH_NODES) ** 1.5
-        self._mean = torch.zeros_like(x)
-        # By the start of each piece:
-        self._scales: dict[int, Tensor] = {}
-        self._counts: dict[int, int] = {}
-        self._sizes: dict[int, float] = {}
-        self._clocks: dict[int, float] = {}
+        self._mean = torch.zeros_like(self._x)
+        self._blocks: list[dict[int, _Block]] = [{} for _ in self._slots]  # by their offset in the slot
+        # Blocks share a reading from the device. A CPU takes no more than its cache holds.
+        self._batch = PIECE // 2 if self._x.is_cpu else math.inf
 
-    def move(self, piece: slice, tracked: Tensor, shape: Sequence[int], lr: float) -> float:
-        """Step one piece, of whole rows or of part of one row, of a parameter of this ``shape``.
-
-        Returns the step's squared length.
-        """
-        inputs = math.prod(shape[1:])
-        width = min(inputs, len(tracked)) if inputs > 1 else len(tracked)
-        mean = self._mean[piece].lerp_(tracked, 1 - _MOMENTUM).view(-1, width)
-        squares = _row_norms(tracked.view(-1, width)).square_()
-        count = self._counts[piece.start] = self._counts.get(piece.start, 0) + 1
-        scales = self._scales.setdefault(piece.start, squares)
-        scales.lerp_(squares, (1 - _SCALE_MEMORY) / (1 - _SCALE_MEMORY**count))
-        lengths = _row_norms(mean)
-        signal, total = float(lengths.square().sum()), float(squares.sum())
-        noise = 1 - signal / total if signal < total else 0.0
-        clock = self._clocks[piece.start] = self._clocks.get(piece.start, 0.0) + noise
-        divisors = scales.add(scales.mean(), alpha=_SCALE_FLOOR).sqrt_().clamp_(min=lengths)
-        factors = divisors.clamp_(min=math.sqrt(torch.finfo(mean.dtype).tiny)).reciprocal_()
-        weights = self._x[piece]
-        if count % _SIZE_INTERVAL == 1:
-            self._sizes[piece.start] = math.sqrt(max(1.0, dot(weights, weights) / len(weights)))
-        rate = lr * min(0.25, 40 / inputs) * math.sqrt(width / (1 + clock / self._decay_steps))
-        rate *= self._sizes[piece.start]
-        weights.view(-1, width).addcmul_(mean, factors, value=-rate)
-        return (rate * norm(lengths.mul_(factors).view(-1))) ** 2
+    def step(self, tracked: Tracked, options: Options) -> float:
+        """Move the weights. Returns the length of the step."""
+        moves: list[_Move] = []
+        squared, waiting = 0.0, 0
+        for index, pieces in tracked:
+            lr = float(options[self._slots[index].group]["lr"])
+            for piece, values in pieces:
+                moves.append(self._plan(index, piece, values, lr))
+                waiting += piece.stop - piece.start
+                if waiting >= self._batch:
+                    squared += self._carry_out(moves)
+                    moves, waiting = [], 0
+        return math.sqrt(squared + (self._carry_out(moves) if moves else 0.0))
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "mean": self._mean,
-            "scales": self._scales,
-            "counts": self._counts,
-            "sizes": self._sizes,
-            "clocks": self._clocks,
-        }
+        blocks = [{offset: vars(block) for offset, block in slot.items()} for slot in self._blocks]
+        return {"mean": split(self._mean, self._slots), "blocks": blocks}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._mean.copy_(state["mean"])
-        self._scales = {start: scales.to(self._x, copy=True) for start, scales in state["scales"].items()}
-        self._counts, self._sizes, self._clocks = (
-            dict(state[name]) for name in ("counts", "sizes", "clocks")
-        )
+    def load_state_dict(self, state: dict[str, Any], origins: Origins) -> None:
+        fill(self._mean, self._slots, state["mean"], origins)
+        self._blocks = [
+            {
+                offset: _Block(**{**block, "scales": block["scales"].to(self._x, copy=True)})
+                for offset, block in ({} if origin is None else state["blocks"][origin]).items()
+            }
+            for origin in origins
+        ]
+
+    def _plan(self, index: int, piece: slice, tracked: Tensor, lr: float) -> _Move:
+        slot, length = self._slots[index], piece.stop - piece.start
+        inputs = math.prod(slot.shape[1:])
+        width = min(inputs, length) if inputs > 1 else length
+        mean = self._mean[piece].lerp_(tracked, 1 - _MOMENTUM).view(-1, width)
+        squares = _row_norms(tracked.view(-1, width)).square_()
+        block = self._blocks[index].setdefault(piece.start - slot.span.start, _Block(squares))
+        block.count += 1
+        scales = block.scales.lerp_(squares, (1 - _SCALE_MEMORY) / (1 - _SCALE_MEMORY**block.count))
+        lengths = _row_norms(mean)
+        sums: tuple[Tensor, ...] = (lengths.square().sum(), squares.sum())
+        divisors = scales.add(scales.mean(), alpha=_SCALE_FLOOR).sqrt_().clamp_(min=lengths)
+        factors = divisors.clamp_(min=math.sqrt(torch.finfo(mean.dtype).tiny)).reciprocal_()
+        direction, weights = lengths.mul_(factors).view(-1), self._x[piece]
+        sums += (torch.dot(direction, direction),)
+        if block.count % _SIZE_INTERVAL == 1:
+            sums += (torch.dot(weights, weights),)
+        return _Move(block, weights.view(-1, width), mean, factors, lr * min(0.25, 40 / inputs), sums)
+
+    def _carry_out(self, moves: list[_Move]) -> float:
+        """Returns the squared length of these moves."""
+        numbers = iter(torch.stack([number for move in moves for number in move.sums]).tolist())
+        squared = 0.0
+        for block, weights, mean, factors, lr, sums in moves:
+            signal, total, direction, *measured = (next(numbers) for _ in sums)
+            block.clock += 1 - signal / total if signal < total else 0.0
+            if measured:
+                block.size = math.sqrt(max(1.0, measured[0] / weights.numel()))
+            rate = lr * math.sqrt(weights.shape[1] / (1 + block.clock / self._decay_steps)) * block.size
+            weights.addcmul_(mean, factors, value=-rate)
+            squared += (rate * math.sqrt(direction)) ** 2
+        return squared
 
 
 def _row_norms(matrix: Tensor) -> Tensor:

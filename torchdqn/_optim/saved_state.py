@@ -1,0 +1,93 @@
+"""The format of ``state_dict()``, and the checks on loading one."""
+
+from typing import Any, TypedDict, cast
+
+from .._topology.topology import Topology
+from .migrations import VERSION, migrated
+from .plans import Plan
+
+RANK, TOPOLOGY = "the rank", "the topology (graph)"
+_ANY_RANK = "any rank"
+
+
+class Saved(TypedDict):
+    """What ``state_dict()`` holds beside torch's ``state`` and ``param_groups``."""
+
+    version: int
+    identity: dict[str, Any]  # rank, topology, model and the settings as given: what must match on loading
+    choices: dict[str, dict[str, Any]]  # by mode, what the settings that were left open stand for
+    mode: str | None  # None before the first step
+    trained: list[int]  # the numbers of the parameters that the engine's state covers
+    interrupted: bool  # saved after a failure, so the ranks' states need not fit together
+    progress: dict[str, Any]
+    traffic: dict[str, int]
+    engine: dict[str, Any] | None
+
+
+def by_parameter(saved: Saved, numbers: list[int]) -> dict[int, dict[str, Any]]:
+    """torch's ``state`` for these parameters. It refers to ``saved``, for savers that keep nothing else.
+
+    ``torch.distributed.checkpoint`` is one. It reads only the keys that a new optimizer's state has too, but
+    takes a tuple whole; and of the ranks' values for one key it keeps one, hence a key for each rank.
+    """
+    state: dict[int, dict[str, Any]] = {number: {"step": saved["progress"]["steps"]} for number in numbers}
+    state[numbers[0]] |= {_ANY_RANK: (saved,), f"rank {saved['identity'][RANK]}": (saved,)}
+    return state
+
+
+def checked(state_dict: Any, identity: dict[str, Any], plan: Plan, topology: Topology) -> Saved:
+    """The saved part of ``state_dict`` in today's format, if an optimizer like this can go on from it."""
+    record = _record(state_dict, identity[RANK])
+    if record["version"] not in range(1, VERSION + 1):
+        raise ValueError(
+            f"the state_dict has format version {record['version']!r}, but this release of torchdqn "
+            f"reads versions up to {VERSION}: upgrade torchdqn"
+        )
+    try:
+        # A state is portable only from version 2 on, and a migration may need the graph of the run.
+        portable = record["version"] > 1 and plan.is_portable(record["mode"], record["choices"])
+        differences = [key for key in (RANK, TOPOLOGY) if record["identity"][key] != identity[key]]
+        if differences and not portable:
+            raise _misfit(differences[0], record["identity"], identity)
+        record = migrated(record, topology)
+        saved = cast(Saved, {key: record[key] for key in Saved.__annotations__})
+        state_dict["param_groups"]
+    except KeyError as missing:
+        raise ValueError(f"the state_dict lacks {missing}: load it whole, as it was saved") from None
+    # Only the saved keys count, so that a release with more settings still opens it.
+    for key, value in saved["identity"].items():
+        if key not in differences and identity.get(key) != value:
+            raise _misfit(key, saved["identity"], identity)
+    plan.require_compatible(saved["mode"], saved["choices"])
+    if differences and (engine := saved["engine"]) is not None:
+        saved["engine"] = engine | {"method": engine["method"] | {"own": None}}
+    return saved
+
+
+def _record(state_dict: Any, rank: int) -> dict[str, Any]:
+    if isinstance(state_dict, dict):
+        if "version" in state_dict:
+            return state_dict
+        entries = state_dict.get("state")
+        for entry in entries.values() if isinstance(entries, dict) else ():
+            if isinstance(entry, dict) and _ANY_RANK in entry:
+                (common,), (own,) = entry[_ANY_RANK], entry.get(f"rank {rank}", entry[_ANY_RANK])
+                # Where the checkpoint had nothing for this rank, its key still holds what it held before.
+                fits = own["progress"]["steps"] == common["progress"]["steps"]
+                return cast(dict[str, Any], own if fits else common)
+    raise ValueError(
+        "this is not a state_dict of a torchdqn optimizer: to start from another optimizer's "
+        "checkpoint, load only the model's weights"
+    )
+
+
+def _misfit(key: str, theirs: dict[str, Any], mine: dict[str, Any]) -> ValueError:
+    cure = (
+        "with this method each rank must load its own state, on the same graph"
+        if key in (RANK, TOPOLOGY)
+        else "use the same model and settings"
+    )
+    return ValueError(
+        f"{key} is {theirs[key]} there and {mine.get(key)} here, so the saved state does not fit this "
+        f"optimizer: {cure}, or load only the model's weights"
+    )
