@@ -79,3 +79,37 @@ def language() -> Task:
         torch.arange(len(train)),
         batch=8,
     )
+
+
+def banking(folder: Path) -> Task:
+    """MiniLM-L6 with a new head, on Banking77 (Casanueva and others) split by intent. The score is in percent."""
+    import pandas as pd
+    import transformers
+
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    name = "sentence-transformers/all-MiniLM-L6-v2"
+    tokenizer = transformers.AutoTokenizer.from_pretrained(name)
+    train, test = (pd.read_csv(folder / f"banking77-{part}.csv.gz") for part in ("train", "test"))
+    table = pd.concat([train, test])
+    labels = torch.tensor(pd.factorize(table.iloc[:, 1], sort=True)[0])
+    texts = tokenizer(
+        list(table.iloc[:, 0]), padding=True, truncation=True, max_length=32, return_tensors="pt"
+    )
+    lengths = texts.attention_mask.sum(1)
+
+    def logits(model: nn.Module, rows: Tensor) -> Tensor:
+        return model(**{key: value[rows, : lengths[rows].max()] for key, value in texts.items()}).logits
+
+    def score(model: nn.Module) -> float:
+        rows = len(train) + lengths[len(train) :].argsort()
+        answers = torch.cat([logits(model, part).argmax(1) for part in rows.split(128)])
+        return 100 * float((answers == labels[rows]).float().mean())
+
+    return Task(
+        lambda: transformers.AutoModelForSequenceClassification.from_pretrained(name, num_labels=77).train(),
+        lambda model, rows: nn.functional.cross_entropy(logits(model, rows), labels[rows]),
+        score,
+        labels[: len(train)].argsort(stable=True),
+        batch=8,
+    )

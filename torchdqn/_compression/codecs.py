@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_BLOCK = 256
-
 
 class Codec(Protocol):
     """Both ends of a link decode the same bytes, so both get the same vector, bit for bit."""
+
+    @property
+    def block(self) -> int:
+        """How many neighbouring values share a scale."""
 
     @property
     def error(self) -> float:
@@ -32,6 +34,7 @@ class Cast:
     """The values in another dtype, or with None in their own."""
 
     dtype: torch.dtype | None = None
+    block = 1
 
     @property
     def error(self) -> float:
@@ -49,47 +52,48 @@ class Cast:
 
 @dataclass(frozen=True)
 class Quantised:
-    """A float32 scale for each block of 256 values, then each value rounded to 2 ** bits - 1 levels."""
+    """A scale for each block of values, then each value rounded to 2 ** bits - 1 levels."""
 
     bits: int  # 8 or 4
+    block: int = 256
+    scale_dtype: torch.dtype = torch.float32
 
     @property
     def error(self) -> float:
         return 1 / ((1 << self.bits) - 2)
 
     def size(self, like: Tensor) -> int:
-        return 4 * _blocks(like) + (like.numel() * self.bits + 7) // 8
+        return self._scale_bytes(like) + (like.numel() * self.bits + 7) // 8
 
     def encode(self, values: Tensor, payload: Tensor) -> None:
-        top, count, head = 2 ** (self.bits - 1) - 1, values.numel(), 4 * _blocks(values)
-        blocks = _as_blocks(values.view(-1))
-        limits = torch.finfo(torch.float32)
-        scales = blocks.abs().amax(dim=1, keepdim=True).div_(top).clamp_(limits.tiny, limits.max).float()
+        top, count, head = 2 ** (self.bits - 1) - 1, values.numel(), self._scale_bytes(values)
+        blocks = self._as_blocks(values.view(-1))
+        limits = torch.finfo(self.scale_dtype)
+        scales = blocks.abs().amax(dim=1, keepdim=True).div_(top).clamp_(limits.tiny, limits.max)
+        scales = scales.to(self.scale_dtype)
         levels = (blocks / scales).round_().clamp_(-top, top).view(-1)
         if self.bits == 4:
             # The first half goes into the high bits and the second into the low, so all is contiguous.
             half = (count + 1) // 2
             levels = torch.add(levels[half : 2 * half], levels[:half], alpha=16).add_(8)
-        payload[:head].view(torch.float32).copy_(scales.view(-1))
-        payload[head:].view(torch.int8).copy_(levels[: len(payload) - head])
+        payload[:head].view(self.scale_dtype).copy_(scales.view(-1))
+        payload[head:].view(torch.int8).copy_(levels[: len(payload) - head].to(torch.int8))
 
     def decode(self, payload: Tensor, like: Tensor) -> Tensor:
-        head = 4 * _blocks(like)
+        head = self._scale_bytes(like)
         payload = payload.to(like.device)
         levels = payload[head:].view(torch.int8)
         if self.bits == 4:
             levels = torch.cat([levels >> 4, (levels & 15) - 8])
-        blocks = _as_blocks(levels.to(like.dtype)).mul_(payload[:head].view(torch.float32)[:, None])
+        blocks = self._as_blocks(levels.to(like.dtype)).mul_(payload[:head].view(self.scale_dtype)[:, None])
         return blocks.view(-1)[: like.numel()].view(like.shape)
 
+    def _scale_bytes(self, like: Tensor) -> int:
+        return self.scale_dtype.itemsize * -(-like.numel() // self.block)
 
-def _blocks(like: Tensor) -> int:
-    return -(-like.numel() // _BLOCK)
-
-
-def _as_blocks(flat: Tensor) -> Tensor:
-    missing = -len(flat) % _BLOCK
-    return (pad(flat, (0, missing)) if missing else flat).view(-1, _BLOCK)
+    def _as_blocks(self, flat: Tensor) -> Tensor:
+        missing = -len(flat) % self.block
+        return (pad(flat, (0, missing)) if missing else flat).view(-1, self.block)
 
 
 EXACT = Cast()

@@ -47,10 +47,10 @@ class Network:
         """Bytes to write a payload into."""
         return self.connection.links.buffer(size)
 
-    def count(self, sent: int, skipped: int) -> None:
+    def count(self, sent: int, skipped: int, peers: list[int] | None = None) -> None:
         """Record how many vectors went to each neighbour, and how many the trigger held back."""
-        self.connection.traffic.messages_sent += sent * len(self.weights)
-        self.connection.traffic.messages_skipped += skipped * len(self.weights)
+        self.connection.traffic.messages_sent += sent * len(self.weights if peers is None else peers)
+        self.connection.traffic.messages_skipped += skipped * len(self.weights if peers is None else peers)
 
     def post(self, payload: Tensor | None, peers: Iterable[int] | None = None) -> None:
         """Send bytes, or silence, to each neighbour. The payload must not change afterwards."""

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from .._methods.gossip.method import GossipExchange
 from .._methods.gossip.settings import GossipSettings
 from .._methods.minibatch import Context, MinibatchMethod, Options
+from .._methods.shared.method import SharedExchange
+from .._methods.shared.settings import SharedSettings
 
 
 class Exchange(NamedTuple):
@@ -15,5 +17,6 @@ class Exchange(NamedTuple):
 
 
 EXCHANGES = {
+    "shared": Exchange(SharedExchange, SharedSettings, shared_model=True),
     "gossip": Exchange(GossipExchange, GossipSettings, shared_model=False),
 }

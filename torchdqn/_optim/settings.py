@@ -9,7 +9,7 @@ from .._methods.minibatch import LocalOptimizer
 from .engine import FULL_GRADIENT, MINIBATCH
 from .exchanges import EXCHANGES
 
-DEFAULT_EXCHANGE = "gossip"
+DEFAULT_EXCHANGE = "shared"
 RELEASED_EXCHANGE = "gossip"  # all that release 0.1.0 had
 
 

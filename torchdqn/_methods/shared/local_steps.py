@@ -1,0 +1,89 @@
+"""How many gradients to gather for one exchange.
+
+Gathering costs no progress while the mean gradient is mostly noise (McCandlish and others, 2018, "An empirical
+model of large-batch training"). Each node watches a few coordinates of its gradients. Their sum over the network
+gives the signal, and their scatter in time on each node gives the noise, in which skewed data plays no part.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..minibatch import Slot
+from .residual import Gradient
+
+COORDINATES = 128
+NOISE_RATIO = 1.0  # gather until the noise of the mean is this share of the signal's square
+MEMORY = 0.8
+GROWTH = 4  # exchanges for each further gradient that a period may have
+
+
+class Watch(NamedTuple):
+    """One node's view of the watched coordinates in the current period."""
+
+    total: Tensor
+    last: Tensor
+    scatter: Tensor  # half the squared differences of successive gradients, summed
+    count: int
+
+    @classmethod
+    def first(cls, like: Tensor, budget: int) -> "Watch":
+        zeros = like.new_zeros(COORDINATES if budget > 1 else 0)
+        return cls(zeros, zeros, like.new_zeros(()), 0)
+
+    def observed(self, slots: Sequence[Slot], gradients: Sequence[Gradient | None], salt: int) -> "Watch":
+        if not len(self.total):
+            return self
+        sample = _sample(slots, gradients, salt, self.total)
+        scatter = self.scatter + (sample - self.last).square().sum() / 2 if self.count else self.scatter
+        return Watch(self.total + sample, sample, scatter, self.count + 1)
+
+    def evidence(self) -> NDArray[np.float32]:
+        """The period's mean, and the variance of one gradient."""
+        if not len(self.total):
+            return np.zeros(0, np.float32)
+        variance = self.scatter / max(1, self.count - 1)
+        return torch.cat([self.total / max(1, self.count), variance[None]]).float().cpu().numpy()
+
+
+class Period(NamedTuple):
+    """The same on all nodes: it is computed from the same bytes, by arithmetic that is exactly rounded."""
+
+    length: int = 1
+    noise_share: float = 0.0  # of one step's squared mean gradient, a running mean
+    exchanges: int = 0
+
+    def following(self, evidence: NDArray[np.float32], budget: int) -> "Period":
+        if budget == 1:
+            return self
+        *mean, noise = evidence.tolist()
+        share, square = self.noise_share, math.fsum(value * value for value in mean)
+        if self.length > 1 and 0 < square + noise < math.inf:
+            share += (1 - MEMORY) * (noise / (square + noise * (1 - 1 / self.length)) - share)
+        safe = budget if share >= 1 else share / (1 - share) / NOISE_RATIO
+        # Noise shows only between two gradients at the same weights, so some periods must have two.
+        least = 2 if self.exchanges % 4 == 0 else 1
+        length = min(budget, max(least, min(math.ceil(safe), 1 + (self.exchanges + 1) // GROWTH)))
+        return Period(length, share, self.exchanges + 1)
+
+
+def _sample(slots: Sequence[Slot], gradients: Sequence[Gradient | None], salt: int, like: Tensor) -> Tensor:
+    """Scattered coordinates of every tensor, folded into one short vector. ``salt`` picks others."""
+    parts = []
+    for slot, gradient in zip(slots, gradients, strict=True):
+        length = slot.span.stop - slot.span.start
+        stride = length // (4 * len(like)) | 1
+        picks = slice(salt % stride, length // stride * stride, stride)
+        if gradient is None:
+            parts.append(like.new_zeros(length // stride))
+        else:
+            parts.append(gradient.values[picks].to(like.dtype) * (gradient.factor * math.sqrt(stride)))
+    sample = torch.cat([*parts, like.new_zeros(-sum(map(len, parts)) % len(like))]).view(-1, len(like))
+    generator = torch.Generator("cpu").manual_seed(salt)
+    signs = torch.randint(2, sample.shape, generator=generator, dtype=torch.int8, device="cpu") * 2 - 1
+    return (sample * signs.to(like.device)).sum(dim=0)
