@@ -9,7 +9,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from torchdqn.problems import FileError, _download, load_dataset
+from torchdqn._tables import download
+from torchdqn.problems import FileError, load_dataset
 
 TEXT = b"+1 1:2\n-1 2:3\n"
 FEATURES = [[2, 0, 0], [0, 3, 0]]
@@ -39,8 +40,8 @@ def server(tmp_path, monkeypatch):
         monkeypatch.setenv("no_proxy", "*")
         monkeypatch.setenv("XDG_CACHE_HOME", str(server.cache.parent))
         monkeypatch.delenv("TORCHDQN_DATA", raising=False)
-        source = _download.Source("tiny.bz2", 3, hashlib.sha256(TEXT).hexdigest())
-        monkeypatch.setitem(_download.SOURCES, "tiny", source)
+        source = download.Source("tiny.bz2", 3, hashlib.sha256(TEXT).hexdigest())
+        monkeypatch.setitem(download.SOURCES, "tiny", source)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.finished.set()
@@ -79,14 +80,14 @@ def test_a_failed_download_leaves_nothing(server, status, body, message):
 
 def test_a_silent_server_times_out(server, monkeypatch):
     server.body = None
-    monkeypatch.setattr(_download, "SILENCE_SECONDS", 0.1)
+    monkeypatch.setattr(download, "SILENCE_SECONDS", 0.1)
     with pytest.raises(FileError, match="timed out"):
         features()
 
 
 @pytest.mark.parametrize(("limit", "message"), [("MAX_DOWNLOAD_BYTES", "larger"), ("TOTAL_SECONDS", "timed")])
 def test_an_endless_download_stops(monkeypatch, limit, message):
-    monkeypatch.setattr(_download, limit, -1)
+    monkeypatch.setattr(download, limit, -1)
     with pytest.raises(FileError, match=message):
         features()
 

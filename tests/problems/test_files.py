@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
-from torchdqn import _text
-from torchdqn.problems import FileError, _csv, _libsvm, load_dataset
+from torchdqn._tables import delimited, libsvm
+from torchdqn._tables.two_classes import strict
+from torchdqn._text import archives, lines
+from torchdqn.problems import FileError, load_dataset
 
 FEATURES = [[1.5, 0, -2], [0, 0.25, 3], [4, 0, 0]]
 LABELS = [1, -1, 1]
@@ -30,6 +32,7 @@ SAVED_AS = {
     "no last line end": lambda text: text.rstrip().encode(),
     "comments": lambda text: ("# Größe\n" * 200 + text.replace("\n", "\n# 1, 2\n")).encode("cp1252"),
     "title": lambda text: ("Results of 2024\n\n" + text).encode(),
+    "windows-1252": lambda text: text.replace("a,b", "größe,b").replace("yes", "sí").encode("cp1252"),
     "minus sign": lambda text: text.replace("-", "\N{MINUS SIGN}").encode(),
     "gzip": lambda text: gzip.compress(text.encode()),
     "bzip2": lambda text: bz2.compress(text.encode("utf-16")),
@@ -74,6 +77,7 @@ def test_ways_of_saving(load, text, saved_as):
         "#,a,b,c,sick\n1,1.5,0,-2,1\n2,0,0.25,3,0\n3,4,0,0,1\n",
         "# label,a,b,c\n1,1.5,0,-2\n0,0,0.25,3\n1,4,0,0\n",
         "x,y,Class,z\n1.5,0,2,-2\n0,0.25,1,3\n4,0,2.0,0\n",
+        "1 3:-2 1:1.5\n0 qid:4 3:3 2:0.25\n1 1:4\n",
         "1 0:1.5 2:-2\n0 1:0.25 2:3\n1 0:4\n",
         "label features\nspam qid:1 1:1.5 3:-2 # first\nham 2:0.25 3:3\nSpam 1:4\n",
     ],
@@ -100,9 +104,10 @@ def test_classes_sort_as_numbers_and_can_be_given(load):
 
 
 def test_many_batches_of_a_large_archive_join_up(load, tmp_path, monkeypatch):
-    monkeypatch.setattr(_libsvm, "_BATCH_CHARACTERS", 200)
-    monkeypatch.setattr(_csv, "_BATCH_CELLS", 90)
-    monkeypatch.setattr(_text, "_KEPT_IN_MEMORY_BYTES", 100)
+    monkeypatch.setattr(libsvm, "_BATCH_CHARACTERS", 200)
+    monkeypatch.setattr(delimited, "_LINES_IN_A_READ", 7)
+    monkeypatch.setattr(strict, "_BLOCK_CELLS", 90)
+    monkeypatch.setattr(archives, "_KEPT_IN_MEMORY_BYTES", 100)
     rng = np.random.default_rng(0)
     features = rng.integers(1, 99, (150, 9)) / 8 * (rng.random((150, 9)) < 0.15)
     labels = rng.choice([-1, 1], 150)
@@ -142,7 +147,6 @@ def test_many_batches_of_a_large_archive_join_up(load, tmp_path, monkeypatch):
         ("1,5;1\n1.234;0\n", "line 2: .*mix commas and points"),
         ("1,2,yes\n3,4,yes\n", "every row has the label 'yes'"),
         ("1,2,yes\n3,4,0\n", "line 2: .*mix words and numbers"),
-        ("größe,label\n1,1\n".encode("cp1252"), "line 1: .*save the file as UTF-8"),
         (CSV.encode("utf-16")[:-1], "UTF-16 text is cut off"),
         (b"PK\x03\x04", "workbook"),
         (bytes(100), "line 1: this is binary"),
@@ -198,7 +202,7 @@ def test_paths_that_are_no_files(tmp_path):
 def test_limits(load, monkeypatch, limit, pack, message):
     content = pack(LIBSVM.encode() + b" " * 100_000)
     assert_clean(load(content))
-    monkeypatch.setattr(_text, limit, 1000)
+    monkeypatch.setattr(lines if limit == "MAX_LINE_LENGTH" else archives, limit, 1000)
     with pytest.raises(FileError, match=message):
         load(content)
 

@@ -4,9 +4,9 @@ import json
 
 import pytest
 
+from torchdqn._tables.two_classes.schema import agree, conform
+from torchdqn._tables.two_classes.strict import read_table
 from torchdqn.problems import FileError
-from torchdqn.problems._load import read_table
-from torchdqn.problems._schema import agree, conform
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ import pytest
 import torch
 from sklearn.preprocessing import StandardScaler
 
+from torchdqn._tables.two_classes.scaling import column_sums, fit_scaling, with_intercept
 from torchdqn.problems import Dataset, Logistic, Quadratic, load_dataset, partition
-from torchdqn.problems._scaling import column_sums, fit_scaling, with_intercept
 
 
 def random_dataset(rows=53, width=7):

@@ -73,7 +73,7 @@ def _check(arguments: Namespace) -> None:
 
 def _choose_graph(arguments: Namespace, nodes: int) -> tuple[Topology, str]:
     from .._studies.graphs import benchmark_graph, random_graph
-    from ..problems._download import find_in_folder
+    from .._tables.download import find_in_folder
 
     path = arguments.topology or (
         None if arguments.quick else find_in_folder(_GRAPH_FILE, arguments.data_dir)

@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from .._tables.download import SOURCES
+from .._tables.two_classes.scaling import Scaling, fit_scaling, with_intercept
+from .._tables.two_classes.schema import Schema, agree, conform
+from .._tables.two_classes.strict import TwoClassTable, read_table
 from ..problems import Dataset, Logistic, partition
-from ..problems._download import SOURCES
-from ..problems._load import read_table
-from ..problems._scaling import Scaling, fit_scaling, with_intercept
-from ..problems._schema import Schema, agree, conform
-from ..problems._table import Table
 from .rank_files import for_rank, is_per_rank
 from .team import Team
 
@@ -69,7 +68,7 @@ class Shards:
         problem = Logistic(dataset, arguments.regularization, weight)
         return Shard(problem, len(dataset), weight, _checksum(dataset), test, test_rows, schema, scaling)
 
-    def _read(self, path: str) -> Table:
+    def _read(self, path: str) -> TwoClassTable:
         return read_table(path, data_dir=self._arguments.data_dir, label_column=self._arguments.label_column)
 
     def _read_and_split(self, nodes: int) -> tuple[Schema, list[Dataset], str]:

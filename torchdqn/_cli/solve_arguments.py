@@ -8,8 +8,8 @@ from typing import Any
 
 from .._compression.codecs import CODECS
 from .._optim.optimizer import DEFAULT_TIMEOUT
-from ..problems._dataset import PARTITIONS
-from ..problems._load import NAMES
+from .._tables.named import NAMES
+from .._tables.two_classes.dataset import PARTITIONS
 from . import graphs, methods
 
 DEFAULT_TOLERANCES = {"float64": 1e-8, "float32": 1e-4}

@@ -10,8 +10,8 @@ from torch import Tensor
 from .._group.connection import Connection, decode_json, encode_json
 from .._links.errors import DisagreementError
 from .._links.world import World
+from .._tables.table import MAX_FEATURES
 from .._topology.topology import Topology
-from ..problems._table import MAX_FEATURES
 
 _LARGEST_PAYLOAD = 4 * 8 * (MAX_FEATURES + 1)  # the sums behind --standardise
 

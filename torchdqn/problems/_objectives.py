@@ -10,7 +10,8 @@ import torch
 from scipy.sparse.linalg import svds
 from torch import Tensor
 
-from ._dataset import Array, Dataset
+from .._tables.table import Array
+from .._tables.two_classes.dataset import Dataset
 
 
 class Objective(ABC):

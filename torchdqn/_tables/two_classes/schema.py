@@ -2,7 +2,7 @@
 
 With a file per rank::
 
-    table = read_table(path_of_this_rank, label_column=...)   # from _load
+    table = read_table(path_of_this_rank, label_column=...)
     summaries = ...                       # every rank's table.summary, in rank order, sent as JSON
     schema = agree(summaries)             # the same result, or the same FileError, on every rank
     dataset = conform(table, schema)
@@ -17,17 +17,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._text import fault, is_number, show
-from ._dataset import Dataset, Matrix, widened
-from ._table import (
-    LABEL_OPTION,
-    MAX_FEATURES,
-    SUMMARY_VERSION,
-    Summary,
-    Table,
-    label_key,
-    name_key,
-)
+from ..._text import fault, is_number, name_key, show
+from ..label_column import LABEL_OPTION
+from ..table import MAX_FEATURES, Matrix, value_key, value_order, widened
+from .dataset import Dataset
+from .strict import SUMMARY_VERSION, Summary, TwoClassTable
 
 
 @dataclass(frozen=True)
@@ -76,7 +70,7 @@ def agree(
     return Schema(dimension or found, pair, first_index, model)
 
 
-def conform(table: Table, schema: Schema) -> Dataset:
+def conform(table: TwoClassTable, schema: Schema) -> Dataset:
     """A training or test table with the schema's columns and classes.
 
     LIBSVM features that the table lacks are zero, but a lacking CSV column is an error. Features that no
@@ -84,16 +78,16 @@ def conform(table: Table, schema: Schema) -> Dataset:
     """
     summary = table.summary
     _check_fit(summary, schema.model)
-    keys = [label_key(name) for name in schema.classes]
+    keys = [value_key(name) for name in schema.classes]
     for label in summary["labels"]:
-        if label_key(label) not in keys:
+        if value_key(label) not in keys:
             cause = f"the label {show(label)} is neither {' nor '.join(map(show, schema.classes))}"
             raise fault(summary["path"], None, f"{cause}: write the classes the same way in all files")
-    signs = np.array([2.0 * keys.index(label_key(label)) - 1 for label in summary["labels"]])
+    signs = np.array([2.0 * keys.index(value_key(label)) - 1 for label in summary["labels"]])
     return Dataset(_aligned(table, schema), signs[table.label_codes], schema.classes)
 
 
-def _aligned(table: Table, schema: Schema) -> Matrix:
+def _aligned(table: TwoClassTable, schema: Schema) -> Matrix:
     summary, features = table.summary, table.features
     if summary["format"] == "LIBSVM":
         if summary["uses_index_zero"] and schema.first_index:
@@ -138,27 +132,27 @@ def _positions(summary: Summary, model: Summary) -> list[int]:
 
 
 def _find_classes(summaries: Sequence[Summary]) -> tuple[str, str]:
-    names: dict[float | str, str] = {}
+    names: dict[str, str] = {}
     places: list[str] = []
     for summary in summaries:
         for label in summary["labels"]:
-            if label_key(label) in names:
+            if value_key(label) in names:
                 continue
             if len(names) == 2 or any(is_number(name) != is_number(label) for name in names.values()):
                 cause = f"the label {show(label)} does not make two classes with {' and '.join(places)}"
                 raise fault(summary["path"], None, f"{cause}: write the classes the same way in all files")
-            names[label_key(label)] = label
+            names[value_key(label)] = label
             places.append(f"{show(label)} of {summary['path']}")
     if len(names) < 2:
         scope = "every row" if len(summaries) == 1 else "every row of every rank's file"
         cause = f"{scope} has the label {show(summaries[0]['labels'][0])}, and training needs two classes"
         raise fault(summaries[0]["path"], None, f"{cause}: add rows of the other, or check the label column")
-    negative, positive = sorted(names)
-    return names[negative], names[positive]
+    negative, positive = sorted(names.values(), key=value_order)
+    return negative, positive
 
 
 def _given_classes(classes: Sequence[str]) -> tuple[str, str]:
     names = [str(name) for name in classes]
-    if len(names) != 2 or label_key(names[0]) == label_key(names[1]):
+    if len(names) != 2 or value_key(names[0]) == value_key(names[1]):
         raise ValueError(f"classes must be two different labels, for -1 and for +1, not {classes!r}")
     return names[0], names[1]

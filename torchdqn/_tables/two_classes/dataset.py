@@ -1,21 +1,14 @@
 """Rows with two classes, and their division among nodes."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-Array: TypeAlias = NDArray[np.float64]
-Matrix: TypeAlias = "csr_array[np.float64, tuple[int, int]]"
+from ..table import Array, Matrix
 
 PARTITIONS = ("contiguous", "shuffled", "by-label")
-
-
-def widened(matrix: Matrix, width: int) -> Matrix:
-    """The matrix with empty columns added up to ``width``. It shares its values with the original."""
-    return csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +65,16 @@ def partition(
         raise ValueError(f"there is no partition {how!r}: choose from {', '.join(PARTITIONS)}")
     if not 1 <= nodes <= len(dataset):
         raise ValueError(f"{len(dataset)} rows cannot be split among {nodes} nodes: use 1 to {len(dataset)}")
-    order = np.arange(len(dataset) if keep_remainder else len(dataset) // nodes * nodes)
+    labels = dataset.labels if keep_remainder else dataset.labels[: len(dataset) // nodes * nodes]
+    blocks = split_rows(labels, nodes, how, seed)
+    return [Dataset(dataset.features[rows], dataset.labels[rows], dataset.classes) for rows in blocks]
+
+
+def split_rows(labels: NDArray[np.number], nodes: int, how: str, seed: int) -> list[NDArray[np.intp]]:
+    """The numbers of each node's rows."""
+    order = np.arange(len(labels))
     if how == "shuffled":
         order = np.random.default_rng(seed).permutation(order)
     elif how == "by-label":
-        order = np.argsort(dataset.labels[order], kind="stable")
-    blocks = np.array_split(order, nodes)
-    return [Dataset(dataset.features[rows], dataset.labels[rows], dataset.classes) for rows in blocks]
+        order = np.argsort(labels, kind="stable")
+    return np.array_split(order, nodes)

@@ -14,7 +14,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from ._dataset import Array, Dataset
+from ..table import Array
+from .dataset import Dataset
 
 
 @dataclass(frozen=True, eq=False)

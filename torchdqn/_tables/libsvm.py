@@ -4,6 +4,7 @@ import io
 import math
 import os
 import re
+from array import array
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
@@ -11,16 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from .._text import FileError, Line, StrPath, fault, is_comment, is_missing, is_number, show
-from ._dataset import Matrix, widened
-from ._table import (
-    MAX_FEATURES,
-    SAMPLE_LINES,
-    SUMMARY_VERSION,
-    LabelCollector,
-    Summary,
-    Table,
-    label_key,
-)
+from .table import MAX_FEATURES, SAMPLE_LINES, Column, Matrix, Table, value_key, widened
 
 _BATCH_CHARACTERS = 2**19
 _ROW_WITH_PAIR = re.compile(r"\s*([^\s,;]+\s+)?(qid|-?\d+):")
@@ -31,26 +23,44 @@ def has_pair(text: str) -> bool:
     return _ROW_WITH_PAIR.match(text) is not None
 
 
-def read_libsvm(path: StrPath, lines: Iterable[Line]) -> Table:
-    labels = LabelCollector(path, "correct the label, or merge classes")
-    blocks = [_parse(path, batch) for batch in _batches(path, _rows(lines), labels)]
+def read_libsvm(path: StrPath, lines: Iterable[Line], needs_labels: bool) -> Table:
+    labels = _Labels(path, needs_labels)
+    blocks = [_parse(path, batch) for batch in _batches(_rows(lines), labels)]
     if not blocks:
         raise fault(path, None, "there are no rows of data: check that this is the right file")
     width = max(block.shape[1] for block in blocks)
     features = scipy.sparse.vstack([widened(block, width) for block in blocks], format="csr")
-    summary = Summary(
-        version=SUMMARY_VERSION,
-        path=os.fspath(path),
-        format="LIBSVM",
-        rows=features.shape[0],
-        width=width if features.nnz else 0,
-        uses_index_zero=bool(features.nnz and features.indices.min() == 0),
-        columns=None,
-        label_name=None,
-        label_position=None,
-        labels=labels.names,
+    texts, codes = list(labels.code_of), np.array(labels.codes, dtype=np.int32)
+    return Table(
+        os.fspath(path),
+        [Column(np.broadcast_to(np.nan, codes.shape), codes, texts)],
+        sparse=features,
+        reread=lambda: ((line, [texts[code]]) for line, code in zip(labels.lines, codes, strict=True)),
     )
-    return Table(summary, features, labels.codes())
+
+
+class _Labels:
+    """Takes the labels off the lines, because scikit-learn could only read them as numbers."""
+
+    def __init__(self, path: StrPath, required: bool) -> None:
+        self.code_of: dict[str, int] = {}
+        self.codes = array("i")
+        self.lines = array("q")
+        self._path = path
+        self._required = required
+
+    def take(self, line: int, text: str) -> str:
+        """Returns the rest of the line."""
+        label, *pairs = text.split(None, 1)
+        if ":" in label:
+            if self._required:
+                raise fault(
+                    self._path, line, f"the line begins with {show(label)}: put the row's label first"
+                )
+            label, pairs = "", [text]
+        self.codes.append(self.code_of.setdefault(label, len(self.code_of)))
+        self.lines.append(line)
+        return pairs[0] if pairs else ""
 
 
 def _rows(lines: Iterable[Line]) -> Iterator[Line]:
@@ -59,7 +69,7 @@ def _rows(lines: Iterable[Line]) -> Iterator[Line]:
     rows = (row for row in rows if not row[1].isspace())
     sample = list(islice(rows, SAMPLE_LINES))
     words = [text.split(None, 1)[0] for _, text in sample]
-    keys = [label_key(word) for word in words]
+    keys = [value_key(word) for word in words]
     start = 0
     if any(has_pair(text) for _, text in sample):
         for word, (_, text) in zip(words, sample, strict=True):
@@ -69,16 +79,11 @@ def _rows(lines: Iterable[Line]) -> Iterator[Line]:
     return chain(sample[start:], rows)
 
 
-def _batches(path: StrPath, rows: Iterable[Line], labels: LabelCollector) -> Iterator[list[Line]]:
-    """Take off the labels, which scikit-learn could only read as numbers, and yield the rest."""
+def _batches(rows: Iterable[Line], labels: _Labels) -> Iterator[list[Line]]:
     batch: list[Line] = []
     size = 0
     for line, text in rows:
-        label, *pairs = text.split(None, 1)
-        if ":" in label:
-            raise fault(path, line, f"the line begins with {show(label)}: put the row's label first")
-        labels.add(line, label)
-        batch.append((line, pairs[0] if pairs else ""))
+        batch.append((line, labels.take(line, text)))
         size += len(text)
         if size > _BATCH_CHARACTERS:
             yield batch
@@ -87,24 +92,37 @@ def _batches(path: StrPath, rows: Iterable[Line], labels: LabelCollector) -> Ite
         yield batch
 
 
-def _parse(path: StrPath, batch: list[Line]) -> Matrix:
+def _parse(path: StrPath, batch: list[Line], is_sorted: bool = False) -> Matrix:
     from sklearn.datasets import load_svmlight_file  # takes a second to import
 
     text = "".join(f"0 {pairs}\n" for _, pairs in batch).replace("\N{NO-BREAK SPACE}", " ")
     try:
         block = load_svmlight_file(io.BytesIO(text.encode()), zero_based=True)[0]
     except (ValueError, OverflowError):
-        raise _locate_fault(path, batch) from None
+        if is_sorted:
+            raise _locate_fault(path, batch) from None
+        return _parse(
+            path, [(line, " ".join(sorted(_split(pairs), key=_index))) for line, pairs in batch], True
+        )
     if block.shape[1] > MAX_FEATURES + 1 or "_" in text or not np.isfinite(block.data).all():
         raise _locate_fault(path, batch)
     parts = block.data, block.indices.astype(np.int32), block.indptr.astype(np.int32)
     return scipy.sparse.csr_array(parts, shape=block.shape)
 
 
+def _split(pairs: str) -> list[str]:
+    return re.findall(r"[^ \t\xa0]+", pairs)
+
+
+def _index(pair: str) -> float:
+    index = pair.partition(":")[0]
+    return float(index) if index.isdecimal() else -1 if index == "qid" else math.inf
+
+
 def _locate_fault(path: StrPath, batch: list[Line]) -> FileError:
     for line, pairs in batch:
         previous = -1.0
-        for position, pair in enumerate(re.findall(r"[^ \t\xa0]+", pairs)):
+        for position, pair in enumerate(_split(pairs)):
             index, colon, value = pair.partition(":")
             if index == "qid" and position == 0:
                 continue
@@ -113,9 +131,8 @@ def _locate_fault(path: StrPath, batch: list[Line]) -> FileError:
             if float(index) > MAX_FEATURES:
                 cause = f"the feature index {show(index)} is above the limit of {MAX_FEATURES:,}"
                 return fault(path, line, f"{cause}: number the features from 1, without gaps")
-            if float(index) <= previous:
-                cause = f"index {index} comes after index {previous:.0f}"
-                return fault(path, line, f"{cause}: give each index once, in ascending order")
+            if float(index) == previous:
+                return fault(path, line, f"index {index} comes after index {index}: give each index once")
             if "," in value:
                 return fault(path, line, f"{show(pair)} has a comma: use decimal points, and spaces between")
             if not (is_number(value) and math.isfinite(float(value))):
