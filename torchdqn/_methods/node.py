@@ -133,15 +133,15 @@ class Node:
         # A neighbour that was just lost gets this node's copy, so it pulls nowhere.
         return {rank: updated.get(rank, updated[self.rank]) for rank in (self.rank, *network.weights)}
 
-    def pull(self, copies: Copies, weight: float | None = None) -> Tensor:
-        """``sum_j W_ij (copies[j] - copies[i])``, or the same with one ``weight`` on all links.
+    def pull(self, copies: Copies, link_weight: float | None = None) -> Tensor:
+        """``sum_j W_ij (copies[j] - copies[i])``, or the same with ``link_weight`` in place of every W_ij.
 
         It sends nothing. Its sum over the nodes is zero, so adding it keeps their mean.
         """
         own = copies[self.rank]
         total = torch.zeros_like(own)
-        for peer, mixing in self._network.weights.items():
-            total.add_(copies[peer] - own, alpha=mixing if weight is None else weight)
+        for peer, weight in self.neighbours.items():
+            total.add_(copies[peer] - own, alpha=weight if link_weight is None else link_weight)
         return total
 
     def all_reduce(self, value: Value, op: Literal["mean", "sum", "max", "min"] = "mean") -> Value:

@@ -8,7 +8,7 @@ from .searches import GRID, Tuning, best
 from .study import Claim, Section, Study
 from .workloads import QuadraticWorkload
 
-_RIVALS, _GTA, _ADADQN, _YARDSTICKS = slice(4), 3, 4, slice(5, None)
+_RIVALS, _GTA, _ADADQN, _REFERENCES = slice(4), 3, 4, slice(5, None)
 
 
 def logistic(study: Study) -> Section:
@@ -78,7 +78,7 @@ def _compare(study: Study, name: str, runs: dict[str, list[Run]]) -> tuple[dict[
         searches = study.workers.map(f"{name}, tuning", jobs[::-1])[::-1]
         winners = map(best, searches)
         for key in failed:
-            groups[key] = [next(winners) for _ in range(_ADADQN + 1)] + groups[key][_YARDSTICKS]
+            groups[key] = [next(winners) for _ in range(_ADADQN + 1)] + groups[key][_REFERENCES]
         tuned = {key: groups[key] for key in failed}
         tables.write_traces(study.out / f"{name}-tuned", tuned)
         tables.write_csv(study.out / f"{name}-grid.csv", [tables.result_row(t) for s in searches for t in s])

@@ -10,9 +10,9 @@ import torch
 from . import tables
 from .ablation import ablation
 from .comparison import logistic, quadratic
+from .robustness import defaults, graphs
 from .stability import stability
 from .study import QUICK, Section, Study
-from .yardsticks import defaults, graphs
 
 PARTS: dict[str, Callable[[Study], Section]] = {
     part.__name__: part for part in (ablation, logistic, quadratic, stability, graphs, defaults)

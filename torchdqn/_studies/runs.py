@@ -21,7 +21,7 @@ from .._optim.adadqn import AdaDQN
 from .._optim.optimizer import DecentralizedOptimizer
 from .._topology.topology import Topology
 from ..baselines import METHODS, create, default_lr
-from .workloads import Nodes, Workload, build
+from .workloads import Problem, Workload, build
 
 Array = NDArray[np.float64]
 
@@ -61,18 +61,18 @@ class Run:
         return _TITLES.get(self.method) or METHODS[self.method].title
 
     def starting_error(self) -> float:
-        nodes = build(self.workload, self.topology.size)
-        return float(np.linalg.norm(_pooled(nodes, np.zeros(nodes.dimension))[1]))
+        problem = build(self.workload, self.topology.size)
+        return float(np.linalg.norm(_pooled(problem, np.zeros(problem.dimension))[1]))
 
     def __call__(self) -> "Trace":
-        nodes = build(self.workload, self.topology.size)
+        problem = build(self.workload, self.topology.size)
         lr = self.lr
         if lr is None and self.method in METHODS:
-            lr = default_lr(self.method, nodes.smoothness, self.topology, **dict(self.settings))
+            lr = default_lr(self.method, problem.smoothness, self.topology, **dict(self.settings))
         trace = Trace(self, lr, [])
         with suppress(_Finished):
             try:
-                (_run_centralized if self.method == CENTRAL else _run_simulated)(trace, nodes)
+                (_run_centralized if self.method == CENTRAL else _run_simulated)(trace, problem)
             except FloatingPointError:
                 trace.diverged = True
         return trace
@@ -131,19 +131,19 @@ class _RecordingClosure:
         return point
 
 
-def _run_simulated(trace: Trace, nodes: Nodes) -> None:
+def _run_simulated(trace: Trace, problem: Problem) -> None:
     run, size = trace.run, trace.run.topology.size
     # The error is measured here, from outside the network, so that it costs the nodes no time or messages.
     reports: dict[int, list[tuple[Point, int, int, int, float]]] = defaultdict(list)
 
     def train(rank: int) -> None:
-        x = torch.zeros(nodes.dimension, dtype=torch.float64, device="cpu", requires_grad=True)
+        x = torch.zeros(problem.dimension, dtype=torch.float64, device="cpu", requires_grad=True)
         optimizer: DecentralizedOptimizer
         if trace.lr is None:
             optimizer = AdaDQN([x], run.topology)
         else:
             optimizer = create(run.method, [x], run.topology, trace.lr, **dict(run.settings))
-        closure = _RecordingClosure(nodes.closures[rank](x), x)
+        closure = _RecordingClosure(problem.closures[rank](x), x)
         degree, seconds = len(run.topology.neighbours(rank)), 0.0
         optimizer.should_stop(False)  # connects the nodes, before the clock starts
         for iteration in range(1, run.max_iterations + 2):
@@ -151,7 +151,7 @@ def _run_simulated(trace: Trace, nodes: Nodes) -> None:
             optimizer.step(closure)
             seconds += time.thread_time() - began
             stats = optimizer.stats
-            volume = stats.messages_sent * (degree + 1) * nodes.dimension // degree
+            volume = stats.messages_sent * (degree + 1) * problem.dimension // degree
             reports[iteration].append(
                 (closure.current_point(), volume, stats.gradient_evaluations - 1, stats.bytes_sent, seconds)
             )
@@ -167,27 +167,29 @@ def _error(points: tuple[Point, ...]) -> float:
     return norm(gradients.mean(dim=0)) + norm((x - x.mean(dim=0)).view(-1))
 
 
-def _run_centralized(trace: Trace, nodes: Nodes) -> None:
+def _run_centralized(trace: Trace, problem: Problem) -> None:
     """SciPy's L-BFGS-B on the nodes' mean. An iteration here is one evaluation, which is n gradients."""
     began = time.thread_time()
 
     def recorded(point: Array) -> tuple[float, Array]:
-        loss, gradient = _pooled(nodes, point)
+        loss, gradient = _pooled(problem, point)
         count, error = len(trace.samples), float(np.linalg.norm(gradient))
-        trace.record(Sample(error, count, 0, count * len(nodes.closures), 0, time.thread_time() - began))
+        trace.record(Sample(error, count, 0, count * len(problem.closures), 0, time.thread_time() - began))
         return loss, gradient
 
-    minimize(recorded, np.zeros(nodes.dimension), jac=True, method="L-BFGS-B", options={"ftol": 0, "gtol": 0})
+    minimize(
+        recorded, np.zeros(problem.dimension), jac=True, method="L-BFGS-B", options={"ftol": 0, "gtol": 0}
+    )
     # Its line search gave up above the tolerance. What it tried after its best point is not held against it.
     del trace.samples[min(trace.samples).iterations + 1 :]
 
 
-def _pooled(nodes: Nodes, point: Array) -> tuple[float, Array]:
+def _pooled(problem: Problem, point: Array) -> tuple[float, Array]:
     """The mean of the nodes' losses at one point, and its gradient."""
     x = torch.tensor(point, device="cpu")
     loss, gradient = 0.0, torch.zeros_like(x)
-    for closure in nodes.closures:
+    for closure in problem.closures:
         loss += float(closure(x)())
         assert x.grad is not None
         gradient += x.grad
-    return loss / len(nodes.closures), gradient.numpy() / len(nodes.closures)
+    return loss / len(problem.closures), gradient.numpy() / len(problem.closures)

@@ -70,7 +70,7 @@ class Study:
         return [LogisticWorkload(name, self.data_dir) for name in self.size.datasets]
 
     def runs(self, workload: Workload, entries: Iterable[Entry]) -> list[Run]:
-        """The paper's methods, followed by the two yardsticks."""
+        """The paper's methods, followed by our default and centralized L-BFGS for reference."""
         limits = self.size.tolerance, self.size.max_iterations
         rows = [*entries, (OURS, None, ()), (CENTRAL, None, ())]
         return [Run(workload, self.topology, *row, *limits) for row in rows]

@@ -1,4 +1,4 @@
-"""Descriptions of the studies' problems. They are small, so each worker process builds its own nodes."""
+"""Descriptions of the studies' problems. They are small, so each worker process builds its own data."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,9 @@ from ..problems import Dataset, Logistic, Quadratic, load_dataset, partition
 from ..theory import TwoNodeInstance
 
 
-class Nodes(NamedTuple):
+class Problem(NamedTuple):
+    """All nodes' objectives."""
+
     closures: Sequence[Callable[[Tensor], Callable[[], Tensor]]]  # by rank: from x to the closure
     dimension: int
     smoothness: float
@@ -43,19 +45,19 @@ Workload = LogisticWorkload | QuadraticWorkload | TwoNodeWorkload
 
 
 @lru_cache(maxsize=8)
-def build(workload: Workload, count: int) -> Nodes:
+def build(workload: Workload, count: int) -> Problem:
     """The objectives of ``count`` nodes."""
     objectives: Sequence[Logistic | Quadratic]
     match workload:
         case TwoNodeWorkload():
             instance = TwoNodeInstance()
-            return Nodes([partial(instance.closure, rank) for rank in range(2)], 1, instance.smoothness)
+            return Problem([partial(instance.closure, rank) for rank in range(2)], 1, instance.smoothness)
         case LogisticWorkload():
             objectives = [Logistic(shard) for shard in partition(dataset(workload), count)]
         case QuadraticWorkload():
             objectives = [Quadratic(rank, **vars(workload)) for rank in range(count)]
     smoothness = max(objective.smoothness for objective in objectives)
-    return Nodes([objective.closure for objective in objectives], objectives[0].dimension, smoothness)
+    return Problem([objective.closure for objective in objectives], objectives[0].dimension, smoothness)
 
 
 @lru_cache(maxsize=4)

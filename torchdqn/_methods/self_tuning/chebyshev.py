@@ -38,9 +38,9 @@ class Chebyshev:
         return gossip(self._node, value, self._schedule(rounds, trigger), copies, self._compression)
 
     def _schedule(self, rounds: int, trigger: Trigger | None) -> Iterator[Round]:
-        """The weights of the Chebyshev semi-iteration."""
-        weight = 1.0
+        """The rounds of the Chebyshev semi-iteration, whose relaxation factor is omega."""
+        omega = 1.0
         for index in range(rounds):
             if index:
-                weight = 1 / (1 - self._radius**2 * weight / (2 if index == 1 else 4))
-            yield Round(trigger, momentum=weight - 1, gain=weight / self._centre)
+                omega = 1 / (1 - self._radius**2 * omega / (2 if index == 1 else 4))
+            yield Round(trigger, momentum=omega - 1, gain=omega / self._centre)

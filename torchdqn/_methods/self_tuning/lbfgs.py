@@ -27,13 +27,13 @@ def empty(like: Tensor, scale: float) -> Memory:
 
 def times(memory: Memory, vector: Tensor) -> Tensor:
     """``H vector``, by the two-loop recursion."""
-    result, weights = vector.clone(), []
+    result, alphas = vector.clone(), []
     for step, change in reversed(memory["pairs"]):
-        weights.append(dot(step, result))
-        result.sub_(change, alpha=_representable(weights[-1], result))
+        alphas.append(dot(step, result))
+        result.sub_(change, alpha=_representable(alphas[-1], result))
     result.mul_(memory["diagonal"])
     for step, change in memory["pairs"]:
-        result.add_(step, alpha=_representable(weights.pop() - dot(change, result), result))
+        result.add_(step, alpha=_representable(alphas.pop() - dot(change, result), result))
     return result
 
 

@@ -13,7 +13,9 @@ from .line_search import is_usable, loss_rounding
 _MAX_MISMATCH = 0.3
 
 
-class Budget(NamedTuple):
+class Limits(NamedTuple):
+    """What ends the local steps of one iteration."""
+
     steps: int
     reason: str  # why there are no more
     radius: float  # the trust radius
@@ -34,7 +36,7 @@ def mismatch(memory: lbfgs.Memory, step: Tensor, own_change: Tensor, network_cha
 
 
 def local_steps(
-    node: Node, anchor: Point, tracker: Tensor, memory: lbfgs.Memory, budget: Budget, history: int
+    node: Node, anchor: Point, tracker: Tensor, memory: lbfgs.Memory, limits: Limits, history: int
 ) -> LocalResult:
     """Steps ``x -= lr H v`` on the surrogate ``f_i(x) + (v - g_i).x``, within the trust radius."""
     point, slope, steps, evaluated = anchor, tracker, 1, False
@@ -42,29 +44,29 @@ def local_steps(
     if not is_finite(step):
         step = anchor.x * 0
     length, reason = norm(step), None
-    if length > budget.radius:
-        step, reason = step * (budget.radius / length), "drift"
-    elif budget.steps > 1 and budget.mismatch > _MAX_MISMATCH:
+    if length > limits.radius:
+        step, reason = step * (limits.radius / length), "drift"
+    elif limits.steps > 1 and limits.mismatch > _MAX_MISMATCH:
         reason = "mismatch"
-    while reason is None and steps < budget.steps:
+    while reason is None and steps < limits.steps:
         moved, evaluated = node.evaluate(point.x + step), True
         change = moved.gradient - point.gradient
         rise = moved.loss - point.loss + dot(slope - point.gradient, step)
         learned = None
-        if is_usable(moved) and rise <= loss_rounding(point, step, budget.loss_scale):
+        if is_usable(moved) and rise <= loss_rounding(point, step, limits.loss_scale):
             learned = lbfgs.updated(memory, moved.x - point.x, change, history)
         if learned is None:
             step, reason = step / 2, "worse"
             break
         point, slope, memory = moved, slope + change, learned
         step, drift = -node.lr * lbfgs.times(memory, slope), point.x - anchor.x
-        if not norm(drift + step) <= 2 * budget.radius:
+        if not norm(drift + step) <= 2 * limits.radius:
             step, reason = anchor.x * 0, "drift"
             break
         steps += 1
         # The surrogate's gradient is off by about the mismatch times the way come: below that it is noise.
-        if -dot(step, slope) < budget.mismatch**2 * -dot(drift, tracker):
+        if -dot(step, slope) < limits.mismatch**2 * -dot(drift, tracker):
             reason = "mismatch"
     step = point.x - anchor.x + step
-    node.report(local_steps=steps, stop_reason=reason or budget.reason, drift=norm(step))
+    node.report(local_steps=steps, stop_reason=reason or limits.reason, drift=norm(step))
     return LocalResult(step, evaluated)

@@ -15,7 +15,7 @@ from ..vectors import dot, norm
 from . import lbfgs
 from .consensus import Consensus, LastSent
 from .line_search import Proposal, line_search, network_mean
-from .local_steps import Budget, local_steps, mismatch
+from .local_steps import Limits, local_steps, mismatch
 from .tuning import Tuning, first_tuning, is_fast, measure, next_tuning
 
 _LOCAL_STEPS = 5
@@ -55,21 +55,21 @@ class SelfTuning:
         sent = state["shared"] if state else LastSent(x={}, tracker={})
         consensus = Consensus(node, sent, self.compression, self.gossip_rounds, self.trigger_threshold)
         if state is None:
-            point, state = _begin(node, consensus, point)
+            point, state = _first_state(node, consensus, point)
         elif state["pace"]["repair"]:
             point, state = _repair(consensus, point, state)
         tracker, memory, tuning = state["tracker"], state["memory"], state["pace"]
-        history, budget = self.history or _history(len(point.x)), self._budget(node, point, state)
+        history, limits = self.history or _history(len(point.x)), self._limits(node, point, state)
         consensus.plan(tuning["depth"], tuning["contraction"])
 
         # Step on this node's own data, then mix x.
-        local = local_steps(node, point, tracker, memory, budget, history)
+        local = local_steps(node, point, tracker, memory, limits, history)
         x = consensus.mix_x(point.x, local.step, memory["diagonal"])
 
         # Shorten the step until the network's loss falls, then track the gradient there.
         proposal = Proposal(x, norm(local.step), local.evaluated)
         search = line_search(
-            node, point, tracker, proposal, tuning["radius"], tuning["slack"], budget.loss_scale
+            node, point, tracker, proposal, tuning["radius"], tuning["slack"], limits.loss_scale
         )
         new = search.point
         new_tracker = consensus.mix_tracker(tracker, point, new, memory["diagonal"])
@@ -80,10 +80,11 @@ class SelfTuning:
         tuning = next_tuning(tuning, search, means, torch.finfo(step.dtype).eps)
 
         # Learn the curvature along the step, unless noise hid it.
-        error = math.inf
+        own_mismatch = math.inf
         if means.show_curvature(tuning) and (learned := lbfgs.updated(memory, step, change, history)):
             memory = learned
-            error = error if self.max_local_steps == 1 else mismatch(memory, step, own_change, change)
+            if self.max_local_steps != 1:
+                own_mismatch = mismatch(memory, step, own_change, change)
         elif node.lr and not tuning["finished"] and means.show_short_step(search):
             memory = lbfgs.lengthened(memory)
 
@@ -96,10 +97,10 @@ class SelfTuning:
             max_local_steps=self.max_local_steps or _LOCAL_STEPS,
         )
         return new, State(
-            tracker=new_tracker, memory=memory, shared=consensus.sent, mismatch=error, pace=tuning
+            tracker=new_tracker, memory=memory, shared=consensus.sent, mismatch=own_mismatch, pace=tuning
         )
 
-    def _budget(self, node: Node, point: Point, state: State) -> Budget:
+    def _limits(self, node: Node, point: Point, state: State) -> Limits:
         tuning = state["pace"]
         steps, reason = self.max_local_steps or _LOCAL_STEPS, "budget"
         if steps > 1 and (is_fast(tuning) or not node.neighbours):
@@ -108,11 +109,11 @@ class SelfTuning:
             steps, reason = 1, "paused"
         radius = 0.0 if tuning["finished"] else tuning["radius"]
         loss_scale = min(tuning["first_loss"], dot(point.x, point.x / state["memory"]["diagonal"]))
-        return Budget(steps, reason, radius, state["mismatch"], loss_scale)
+        return Limits(steps, reason, radius, state["mismatch"], loss_scale)
 
 
-def _begin(node: Node, consensus: Consensus, point: Point) -> tuple[Point, State]:
-    """The first state. After a node has left or returned, the nodes' x differ, and are mixed first."""
+def _first_state(node: Node, consensus: Consensus, point: Point) -> tuple[Point, State]:
+    """The answer to the start, and to every change of membership. If the nodes' x differ, they are mixed."""
     if not consensus.adopt_if_common(point.x):
         point = consensus.agree_on_x(consensus.agree_on_x(point))
     tracker, slope = consensus.agree_on_tracker(point.gradient, point.gradient)
