@@ -1,4 +1,4 @@
-"""A method of your own, gradient tracking with momentum, beside two of the baselines."""
+"""A method of your own beside two baselines: gradient tracking that sends only the larger changes."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -10,29 +10,37 @@ from torchdqn.problems import Quadratic
 
 
 @dataclass(frozen=True)
-class HeavyBallTracking:
-    momentum: float = 0.3
+class TriggeredTracking:
+    threshold: float = 1.5  # as a multiple of the nodes' mean step
 
     def start(self, node, point):
-        return {"tracker": point.gradient, "move": torch.zeros_like(point.x)}
+        # This runs again whenever a node leaves or returns.
+        return {"tracker": point.gradient, "copies": {}}
 
     def step(self, node, point, state):
-        new = node.evaluate(node.mix(point.x - node.lr * state["tracker"]) + self.momentum * state["move"])
+        step = node.lr * state["tracker"]
+        # A sum over all members gives every node the same threshold.
+        threshold = self.threshold * node.all_reduce(float(step.norm()), "sum") / len(node.members)
+        # x goes to the neighbours only if it is that far from the copy that they hold.
+        x = point.x - step
+        copies = node.broadcast(x, state["copies"], trigger=lambda change: change.norm() >= threshold)
+        new = node.evaluate(x + node.pull(copies))
+        # The tracker is mixed in every iteration.
         tracker = node.mix(state["tracker"] + new.gradient - point.gradient)
-        return new, {"tracker": tracker, "move": new.x - point.x}
+        return new, {"tracker": tracker, "copies": copies}
 
 
 def train(make_optimizer, rank):
     problem, x = Quadratic(rank, dimension=20), torch.zeros(20, dtype=torch.float64, requires_grad=True)
     with make_optimizer([x], topology, 0.04) as optimizer:
-        for _ in range(40):
+        for _ in range(60):
             optimizer.step(problem.closure(x))
-        return optimizer.optimality_error(), optimizer.stats.bytes_sent
+        return optimizer.optimality_error(), optimizer.stats
 
 
 topology = Topology.ring(4)
 methods = {name: partial(baselines.create, name) for name in ("extra", "exact-diffusion")}
-methods["heavy-ball"] = partial(DecentralizedOptimizer, method=HeavyBallTracking())
+methods["triggered"] = partial(DecentralizedOptimizer, method=TriggeredTracking())
 for name, make_optimizer in methods.items():
-    error, sent = simulate(partial(train, make_optimizer), topology)[0]
-    print(f"{name:16} error {error:.1e}  bytes per node {sent:,}")
+    error, stats = simulate(partial(train, make_optimizer), topology)[0]
+    print(f"{name:16} error {error:.1e}  bytes {stats.bytes_sent:,}  skipped {stats.messages_skipped}")

@@ -220,7 +220,9 @@ def test_centralized_lbfgs_needs_about_ten_evaluations_on_mushrooms(data_dir):
 
 
 @pytest.mark.parametrize(("name", "tolerance"), [("logistic", 1e-10), ("new_method", 1e-2)])
-def test_the_examples_converge(monkeypatch, capsys, name, tolerance):
+def test_the_examples_converge_and_skip_messages(monkeypatch, capsys, name, tolerance):
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
-    assert float(re.findall(r"error (\S+)", capsys.readouterr().out)[-1]) <= tolerance
+    output = capsys.readouterr().out
+    assert float(re.findall(r"error (\S+)", output)[-1]) <= tolerance
+    assert re.findall(r"skipped:? (\S+)", output)[-1] != "0"
