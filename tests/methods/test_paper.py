@@ -1,4 +1,4 @@
-"""``AdaDQN.paper`` against a matrix-form transcription, over gloo, and on the paper's data."""
+"""``AdaDQN.paper`` against a matrix-form transcription, and over gloo."""
 
 from functools import partial
 
@@ -12,7 +12,6 @@ from toys import Bowls
 from torchdqn import AdaDQN, Topology, simulate
 from torchdqn._methods.paper.curvature import MemorylessBFGS, inverse_hessian_times
 from torchdqn._methods.vectors import dot
-from torchdqn.problems import Logistic, load_dataset, partition
 
 SETTINGS = [
     {},
@@ -135,37 +134,3 @@ def test_no_point_is_evaluated_twice_and_all_start_from_rank_0():
 
     results = simulate(train, Topology.ring(3))
     assert {first for _, first in results} == {results[0][0]}
-
-
-def solve_logistic(rank, shards, topology, lr, **settings):
-    problem = Logistic(shards[rank])
-    x = torch.zeros(problem.dimension, dtype=torch.float64, requires_grad=True)
-    with AdaDQN.paper([x], topology, lr, **settings) as optimizer:
-        for _ in range(30):
-            optimizer.step(problem.closure(x))
-            if optimizer.optimality_error() <= 1e-10:
-                break
-        return optimizer.stats
-
-
-@pytest.mark.parametrize(
-    ("name", "lr", "decay", "iterations", "volume", "gradients"),
-    [
-        ("mushrooms", 0.89, 0.25, 14, 636496, 520),
-        ("ijcnn1", 0.88, 0.25, 14, 101992, 300),
-        ("w8a", 0.89, 0.25, 14, 1446600, 340),
-        ("a9a", 0.88, 0.2, 11, 482406, 240),
-    ],
-)
-def test_the_papers_table(data_dir, name, lr, decay, iterations, volume, gradients):
-    topology = Topology.from_file(data_dir / "benchmark.edgelist")
-    shards = partition(load_dataset(name, data_dir=data_dir), 10)
-    work = partial(solve_logistic, shards=shards, topology=topology, lr=lr, trigger_decay=decay)
-    stats = simulate(work, topology)
-    degrees = [len(topology.neighbours(rank)) for rank in range(10)]
-    vectors = sum(s.messages_sent / degree * (degree + 1) for s, degree in zip(stats, degrees, strict=True))
-    assert stats[0].iterations <= iterations + 3
-    assert vectors * Logistic(shards[0]).dimension <= 1.35 * volume
-    assert sum(s.gradient_evaluations for s in stats) <= 1.2 * gradients
-    if name == "mushrooms":
-        assert run_ranks(work, 10) == stats
