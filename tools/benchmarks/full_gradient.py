@@ -271,7 +271,7 @@ class Benchmark:
             "default": (nothing, {}),
             "history=1": (nothing, {"history": 1}),
             "no learned diagonal": (patch(lbfgs, "_updated_diagonal", scalar), {}),
-            "no test of the loss": (patch(line_search, "_SUFFICIENT_DECREASE", -1e300), {}),
+            "no line search": (patch(line_search, "_SUFFICIENT_DECREASE", -1e300), {}),
             "max_local_steps=1": (nothing, {"max_local_steps": 1}),
             "trigger_threshold=0": (nothing, {"trigger_threshold": 0}),
             "gossip_rounds=1": (nothing, {"gossip_rounds": 1}),
