@@ -27,9 +27,9 @@ class State(TypedDict):
 
     tracker: Tensor
     memory: lbfgs.Memory
-    shared: LastSent
+    last_sent: LastSent
     mismatch: float  # of this node's curvature with the network's, along the last step
-    pace: Tuning
+    tuning: Tuning
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,13 @@ class SelfTuning:
         return None
 
     def step(self, node: Node, point: Point, state: State | None) -> tuple[Point, State]:
-        sent = state["shared"] if state else LastSent(x={}, tracker={})
+        sent = state["last_sent"] if state else LastSent(x={}, tracker={})
         consensus = Consensus(node, sent, self.compression, self.gossip_rounds, self.trigger_threshold)
         if state is None:
             point, state = _first_state(node, consensus, point)
-        elif state["pace"]["repair"]:
+        elif state["tuning"]["repair"]:
             point, state = _repair(consensus, point, state)
-        tracker, memory, tuning = state["tracker"], state["memory"], state["pace"]
+        tracker, memory, tuning = state["tracker"], state["memory"], state["tuning"]
         history, limits = self.history or _history(len(point.x)), self._limits(node, point, state)
         consensus.plan(tuning["depth"], tuning["contraction"])
 
@@ -97,11 +97,11 @@ class SelfTuning:
             max_local_steps=self.max_local_steps or _LOCAL_STEPS,
         )
         return new, State(
-            tracker=new_tracker, memory=memory, shared=consensus.sent, mismatch=own_mismatch, pace=tuning
+            tracker=new_tracker, memory=memory, last_sent=consensus.sent, mismatch=own_mismatch, tuning=tuning
         )
 
     def _limits(self, node: Node, point: Point, state: State) -> Limits:
-        tuning = state["pace"]
+        tuning = state["tuning"]
         steps, reason = self.max_local_steps or _LOCAL_STEPS, "budget"
         if steps > 1 and (is_fast(tuning) or not node.neighbours):
             steps, reason = 1, "consensus"
@@ -123,14 +123,16 @@ def _first_state(node: Node, consensus: Consensus, point: Point) -> tuple[Point,
     limits = torch.finfo(point.x.dtype)
     memory = lbfgs.empty(point.x, min(max(scale, limits.tiny), limits.max) if scale >= 0 else 1.0)
     tuning = first_tuning(extent or math.inf, loss, gradient)
-    return point, State(tracker=tracker, memory=memory, shared=consensus.sent, mismatch=math.inf, pace=tuning)
+    return point, State(
+        tracker=tracker, memory=memory, last_sent=consensus.sent, mismatch=math.inf, tuning=tuning
+    )
 
 
 def _repair(consensus: Consensus, point: Point, state: State) -> tuple[Point, State]:
     """Remove the disagreement that got in a step's way, and on "rebuild" the trackers' rounding too."""
     moved = consensus.agree_on_x(point)
     tracker = moved.gradient
-    if state["pace"]["repair"] != "rebuild":
+    if state["tuning"]["repair"] != "rebuild":
         tracker = state["tracker"] + (moved.gradient - point.gradient)
     state = state.copy()
     state["tracker"], _ = consensus.agree_on_tracker(tracker, moved.gradient)

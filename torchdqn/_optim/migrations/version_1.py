@@ -27,7 +27,7 @@ def upgraded(state: Record, topology: Topology) -> Record:
     slots = _slots(identity, engine)
     if engine is not None:
         is_minibatch = state["mode"] == "minibatch"
-        engine = _minibatch(state, slots, topology) if is_minibatch else _full_gradient(engine)
+        engine = _minibatch(state, slots, topology) if is_minibatch else _full_gradient(state)
     is_adadqn = identity["method"] == "adadqn"
     return state | {
         "version": 2,
@@ -85,8 +85,12 @@ def _length(slots: dict[int, Slot]) -> int:
     return sum(math.prod(slot.shape) for slot in slots.values())
 
 
-def _full_gradient(engine: Record) -> Record:
-    return engine
+def _full_gradient(state: Record) -> Record:
+    engine: Record = state["engine"]
+    if state["identity"]["method"] != "adadqn" or engine["method"] is None:
+        return engine
+    renamed = {"pace": "tuning", "shared": "last_sent"}
+    return engine | {"method": {renamed.get(key, key): value for key, value in engine["method"].items()}}
 
 
 def _minibatch(state: Record, slots: dict[int, Slot], topology: Topology) -> Record:
