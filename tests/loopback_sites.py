@@ -1,10 +1,13 @@
 """Networks of sites on loopback, and a relay whose connections can be broken, for the tests."""
 
 import contextlib
+import multiprocessing
 import socket
 import threading
 import time
 from dataclasses import replace
+
+import processes  # noqa: F401  (it sets up the fork server)
 
 from torchdqn._links.sites.address import Address
 from torchdqn._links.sites.graph import default_graph
@@ -30,6 +33,12 @@ def make_sites(*listening):
 def dialling(site, rank, address):
     """``site``, with another address for ``rank``."""
     return replace(site, addresses=tuple(address if r == rank else a for r, a in enumerate(site.addresses)))
+
+
+def start_process(work, *arguments):
+    process = multiprocessing.get_context("forkserver").Process(target=work, args=arguments, daemon=True)
+    process.start()
+    return process
 
 
 def eventually(condition, seconds=60):

@@ -53,7 +53,8 @@ def test_a_file_that_was_saved_another_way_means_the_same(saved, tmp_path):
         (r'address = "\[.*', "", "neither has an address"),
         (r"(PRIVATE KEY-----\n).*", r"\1AAAA", "damaged"),
         (r"(?s)\[keys\].*", "", "`keys` is missing"),
-        (r"(?s).{100}$", "", "cannot be used"),
+        (r"(?s).{100}$", "", "not valid TOML"),
+        (r"(?s).*", "", "it is empty"),
     ],
 )
 def test_damage_is_named_without_showing_the_key(pattern, replacement, message, tmp_path):

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import multiprocessing
 import os
 import random
 import signal
@@ -14,9 +13,8 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-import processes  # noqa: F401  (it sets up the fork server)
 import pytest
-from loopback_sites import Relay, dialling, eventually, free_addresses, make_sites
+from loopback_sites import Relay, dialling, eventually, free_addresses, make_sites, start_process
 
 from torchdqn._links.sites import SiteTransport, transport
 from torchdqn._links.sites.files import read_site
@@ -259,12 +257,6 @@ def test_a_site_that_vanishes_without_a_word_is_gone_only_once_it_starts_again(l
     assert_carries(lab, lab.ask(board, 0).result(60), asked.result(60))
 
 
-def start_process(work, *arguments):
-    process = multiprocessing.get_context("forkserver").Process(target=work, args=arguments, daemon=True)
-    process.start()
-    return process
-
-
 def fork_a_worker(site):
     wire = SiteTransport(site, 0, timeout=300).connect(1, threading.Event())
     if (worker := os.fork()) == 0:
@@ -285,30 +277,3 @@ def test_a_killed_site_is_gone_at_once_and_frees_its_port_although_its_worker_li
         assert lab.start(a).running
     finally:
         os.kill(worker, signal.SIGKILL)
-
-
-def send_and_exit(site, go):
-    link = SiteTransport(site, 0, timeout=300)
-    wire = link.connect(1, threading.Event())
-    eventually(go.exists)
-    for frame in frames(0, 50):
-        wire.send(frame)
-    wire.close()
-    link.close()
-    transport._close_ports()
-
-
-def test_a_site_that_exits_while_its_link_is_down_still_delivers_its_last_frames(lab, tmp_path):
-    a, b = make_sites(True, False)
-    with Relay(a.listen) as relay:
-        trainer = start_process(send_and_exit, a, tmp_path / "go")
-        wire = lab.ask(lab.start(dialling(b, 0, relay.address)), 0).result(120)
-        relay.refusing = True
-        relay.reset()
-        (tmp_path / "go").touch()
-        trainer.join(5)  # longer than the sidecar of a killed trainer waits
-        assert trainer.is_alive()
-        relay.refusing = False
-        assert [bytes(wire.receive()) for _ in range(50)] == frames(0, 50)
-        trainer.join(60)
-        assert trainer.exitcode == 0

@@ -42,8 +42,9 @@ def read_site(path: Path) -> Site:
             "that `torchdqn network` wrote"
         ) from None
     except (ValueError, RecursionError) as error:
+        cause = f"it is not valid TOML. {error}" if isinstance(error, tomllib.TOMLDecodeError) else error
         raise ValueError(
-            f"the site file {path} cannot be used: {error}. Mend it, or copy it again as `torchdqn network` "
+            f"the site file {path} cannot be used: {cause}. Mend it, or copy it again as `torchdqn network` "
             "wrote it"
         ) from None
     if os.name == "posix" and path.stat().st_mode & 0o044:
@@ -94,8 +95,8 @@ def _format(site: Site) -> str:
 def _read_text(path: Path) -> str:
     with path.open("rb") as stream:
         raw = stream.read(_LARGEST_FILE + 1)
-    if len(raw) > _LARGEST_FILE:
-        raise ValueError("it is far too large")
+    if not 0 < len(raw) <= _LARGEST_FILE:
+        raise ValueError("it is far too large" if raw else "it is empty")
     encoding = "utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
     # What does not decode does no harm in a comment, and fails the checks anywhere else.
     return "\n".join(raw.decode(encoding, "replace").replace("\N{NO-BREAK SPACE}", " ").splitlines())

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import json
-import logging
 import os
 import queue
 import subprocess
@@ -31,14 +30,11 @@ main()
 _GRPC_DEFAULTS = {"GRPC_VERBOSITY": "NONE", "GRPC_DNS_RESOLVER": "native", "GRPC_ENABLE_FORK_SUPPORT": "0"}
 _GRPC_LOGGING = ("GRPC_VERBOSITY", "GRPC_TRACE")
 
-_log = logging.getLogger("torchdqn")
-
 
 class SidecarProcess:
     """It ends when its standard input closes, which also happens if this process is killed."""
 
     def __init__(self, site: Site, purpose: str) -> None:
-        self._name = site.name
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", _PROGRAM, Path(__file__).with_name("sidecar"), *map(str, sys.path)],
             stdin=subprocess.PIPE,
@@ -52,7 +48,7 @@ class SidecarProcess:
         _running.add(self)
         for pipe in (self._input, self._output):
             _widen(pipe.fileno())
-        self._outbox: queue.SimpleQueue[bytes | threading.Event | None] = queue.SimpleQueue()
+        self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         threading.Thread(target=self._write_outbox, name="torchdqn-site-writer", daemon=True).start()
         self.records: Iterator[tuple[Record, int, bytes]] = read_records(io.BufferedReader(self._output))
         try:
@@ -66,22 +62,12 @@ class SidecarProcess:
         """Never blocks. A thread does the writing, so that Ctrl-C cannot leave half a record in the pipe."""
         self._outbox.put(encode_record(kind, subject, *parts))
 
-    def flush(self) -> None:
-        """Wait until the sidecar has all that was written: it delivers that even if this process dies."""
-        written = threading.Event()
-        self._outbox.put(written)
-        if self._process.poll() is None:
-            written.wait(_EXIT_SECONDS)
-
     def close(self) -> None:
         """Wait for the sidecar's end: in a container, it would die with this process."""
         self._outbox.put(None)
         try:
-            self._process.wait(_EXIT_SECONDS)
-        except subprocess.TimeoutExpired:
-            _log.warning("site %s is still delivering its last messages; Ctrl-C gives them up", self._name)
-            with contextlib.suppress(KeyboardInterrupt):
-                self._process.wait()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._process.wait(_EXIT_SECONDS)
         finally:
             self._process.kill()
             self._process.wait()
@@ -101,13 +87,10 @@ class SidecarProcess:
             raise OSError(f"{site.describe(site.rank)} {problem.decode()}")
 
     def _write_outbox(self) -> None:
-        while (item := self._outbox.get()) is not None:
-            if isinstance(item, threading.Event):
-                item.set()
-                continue
+        while (record := self._outbox.get()) is not None:
             # If the sidecar has ended, so do the records, and whoever reads them acts on it.
             with contextlib.suppress(OSError):
-                write_all(self._input, item)
+                write_all(self._input, record)
         self._input.close()
 
 

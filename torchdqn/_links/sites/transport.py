@@ -3,7 +3,6 @@
 import atexit
 import logging
 import os
-import sys
 import threading
 import time
 
@@ -25,7 +24,6 @@ class SiteTransport(Transport):
     def __init__(self, site: Site, number: int, timeout: float) -> None:
         self._site = site
         self._number = number
-        self._timeout = timeout
         self._met: set[int] = set()
         self._port = _ports.setdefault((os.getpid(), site), _Port(site))
         self._board = self._port.acquire(self)
@@ -46,7 +44,7 @@ class SiteTransport(Transport):
         return _START_TIMEOUTS * timeout
 
     def close(self) -> None:
-        self._port.release(self, self._timeout)
+        self._port.release(self)
 
 
 class _Notice:
@@ -86,15 +84,11 @@ class _Port:
             if self._board is None or not self._board.running:
                 self._board = Switchboard(self._site)
             self._users.add(user)
-            self._board.linger(0)
             return self._board
 
-    def release(self, user: SiteTransport, timeout: float) -> None:
+    def release(self, user: SiteTransport) -> None:
         with self._lock:
             self._users.discard(user)
-            if self._board is not None and not self._users:
-                # The neighbours may need the last frames for their own last step.
-                self._board.linger(timeout)
             if self._exiting:
                 self.exit()
 
@@ -103,8 +97,6 @@ class _Port:
         with self._lock:
             self._exiting = True
             if self._board is not None and not self._users:
-                if hasattr(sys, "last_value"):  # the program ends with an exception
-                    self._board.linger(0)
                 self._board.close()
                 self._board = None
 

@@ -162,11 +162,6 @@ class Switchboard:
                 self._write(session, _HEADER.pack(wire.connection, _CLOSE, wire.number, 0))
             self._end(wire, reason, False)
 
-    def linger(self, seconds: float) -> None:
-        """If this process ends, go on delivering its frames to each neighbour not silent for this long."""
-        self._sidecar.write(Record.LINGER, 0, b"%f" % seconds)
-        self._sidecar.flush()
-
     def close(self) -> None:
         self._sidecar.close()
 

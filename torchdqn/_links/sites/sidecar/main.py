@@ -36,7 +36,6 @@ class _Sidecar:
         self._keys = keys
         self._purpose = purpose
         self._patience = patience  # seconds to wait for the port
-        self._linger = 0.0
         self._output = os.fdopen(sys.stdout.fileno(), "wb", buffering=0)
         self._neighbours: dict[int, Neighbour] = {}
         self._tasks: list[asyncio.Task[None]] = []
@@ -47,8 +46,6 @@ class _Sidecar:
         self._spawn(self._serve())
         await self._trainer_ended.wait()
         await self._leave(flush_first=True, seconds=_FLUSH_SECONDS)
-        while any(not s.told and s.silence * TICK_SECONDS < self._linger for s in self._sessions()):
-            await self._leave(flush_first=True, seconds=TICK_SECONDS)
         await self._leave(flush_first=False, seconds=_FAREWELL_SECONDS)
         os._exit(0)  # gRPC's orderly shutdown would wait for connections that may be cut
 
@@ -95,8 +92,6 @@ class _Sidecar:
             for session in self._sessions():
                 if session.number == subject:
                     session.send(body)
-        elif kind == Record.LINGER:
-            self._linger = float(body)
         elif subject not in self._neighbours:
             neighbour = self._neighbours[subject] = Neighbour(subject, self._purpose, self._report)
             if body:

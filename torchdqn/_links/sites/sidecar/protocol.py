@@ -17,12 +17,11 @@ class Record(IntEnum):
 
     CONFIGURE = 0  # to the sidecar, first of all: its settings as JSON
     CONNECT = 1  # to the sidecar: keep a session with this rank, whose address is the body if it has one
-    LINGER = 2  # to the sidecar: the seconds of silence for which to go on delivering after the trainer's end
-    DATA = 3  # either way: a piece for, or from, this session
-    STARTED = 4  # the sidecar is running; a body says why it cannot
-    OBSTACLE = 5  # why this rank is not connected
-    SESSION = 6  # this session has begun, with the rank in the body
-    GONE = 7  # this session's other process has ended
+    DATA = 2  # either way: a piece for, or from, this session
+    STARTED = 3  # the sidecar is running; a body says why it cannot
+    OBSTACLE = 4  # why this rank is not connected
+    SESSION = 5  # this session has begun, with the rank in the body
+    GONE = 6  # this session's other process has ended
 
 
 def identity(rank: int) -> str:

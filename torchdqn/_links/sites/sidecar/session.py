@@ -49,7 +49,6 @@ class Session:
         self.number = number
         self.process = process  # a random name of the other end
         self.received = 0
-        self.silence = 0  # ticks since any stream was heard
         self.over = False
         self.told = False  # the other end has hung up after this one's farewell
         self._report = report
@@ -92,7 +91,6 @@ class Session:
             self._report(Record.GONE, self.number, b"")
 
     def tick(self) -> None:
-        self.silence += 1
         for stream in self._streams:
             stream.age += 1
             stream.silence += 1
@@ -125,7 +123,7 @@ class Session:
     async def _read(self, stream: _Stream) -> None:
         while isinstance(message := await stream.call.read(), bytes) and not self.over:
             kind, number, received = _HEADER.unpack_from(message)
-            stream.silence = self.silence = 0
+            stream.silence = 0
             self.acknowledge(received)
             if kind == _FAREWELL:
                 self.end()
