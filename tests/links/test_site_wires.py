@@ -5,6 +5,7 @@ import logging
 import os
 import random
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -152,6 +153,13 @@ def test_a_sender_waits_for_its_reader_and_one_that_does_not_is_dropped(lab):
     assert_carries(lab, *bystanders)
 
 
+def call(site, callers):
+    """What each of ``callers``, a pair of keys and messages, gets from ``site``."""
+    request = json.dumps({name: [str(site.listen), *rest] for name, rest in callers.items()})
+    program = [sys.executable, Path(__file__).with_name("site_caller.py")]
+    return json.loads(subprocess.check_output(program, input=request, text=True))
+
+
 def test_callers_without_the_right_key_get_nothing_and_disturb_nothing(lab):
     sites, foreign = make_sites(True, False, False, False), make_sites(True, False)[1].keys
     a, b = map(lab.start, sites[:2])
@@ -172,15 +180,11 @@ def test_callers_without_the_right_key_get_nothing_and_disturb_nothing(lab):
         "a copy of a running rank": (own[1], [greeting(rank=2)]),
         "a damaged greeting": (own[2], ["[1, 2"]),
         "another release": (own[2], [greeting(version=2)]),
-        "too large": (own[2], [greeting(padding="x" * 2 * PIECE_BYTES)]),
     }
 
-    def call(callers):
-        request = json.dumps({name: [str(sites[0].listen), *rest] for name, rest in callers.items()})
-        program = [sys.executable, Path(__file__).with_name("site_caller.py")]
-        return json.loads(subprocess.check_output(program, input=request, text=True))
-
-    results = call(callers)
+    with socket.create_connection(sites[0].listen), socket.create_connection(sites[0].listen) as browser:
+        browser.sendall(b"GET / HTTP/1.1\r\n\r\n")
+        results = call(sites[0], callers)
     assert {name: result["received"] for name, result in results.items()} == dict.fromkeys(callers, 0)
     assert {results[name]["code"] for name in ("no TLS", "no key", "another network")} == {"UNAVAILABLE"}
     assert "has not asked for this link" in results["a rank that is no neighbour"]["details"]
@@ -188,7 +192,22 @@ def test_callers_without_the_right_key_get_nothing_and_disturb_nothing(lab):
     assert "different releases" in results["another release"]["details"]
     assert not awaited.done()
     assert_carries(lab, *pair)
-    assert call({"the right key": (own[2], [greeting()])})["the right key"]["received"] > 0
+    assert call(sites[0], {"the right key": (own[2], [greeting()])})["the right key"]["received"] > 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads a process's peak memory from /proc")
+def test_a_message_that_is_too_large_is_refused_before_it_takes_memory(lab):
+    a, b = make_sites(True, False)
+    board = lab.start(a)
+    lab.ask(board, 1)
+
+    def peak_bytes():
+        status = Path(f"/proc/{board._sidecar._process.pid}/status").read_text()
+        return 1024 * int(status.split("VmHWM:")[1].split()[0])
+
+    before, keys = peak_bytes(), [b.keys.authority, b.keys.key, b.keys.certificate]
+    assert call(a, {"large": (keys, ["x" * 40_000_000])})["large"]["code"] == "RESOURCE_EXHAUSTED"
+    assert peak_bytes() - before < 20_000_000
 
 
 def test_a_dialling_site_names_what_is_in_the_way(lab):
