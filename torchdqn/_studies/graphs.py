@@ -20,7 +20,8 @@ _BENCHMARK = {
 
 def benchmark_graph() -> Topology:
     """The graph behind the figures in the docs: a random one with 10 nodes, 25 edges and sigma 0.61."""
-    return Topology.from_graph(nx.Graph(_BENCHMARK))
+    edges = [(rank, peer) for rank, peers in _BENCHMARK.items() for peer in peers]
+    return Topology.from_graph(nx.Graph(edges))
 
 
 def random_graph(nodes: int, seed: int) -> Topology:
