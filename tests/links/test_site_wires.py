@@ -31,6 +31,7 @@ class Lab:
         self.pool = ThreadPoolExecutor(12)
         self.cancelled = threading.Event()
         self.boards = []
+        self.timeout = 300
 
     def start(self, site, purpose="train"):
         self.boards.append(Switchboard(site, purpose))
@@ -38,7 +39,7 @@ class Lab:
         return self.boards[-1]
 
     def ask(self, board, peer, connection=0):
-        return self.pool.submit(board.connect, peer, connection, self.cancelled)
+        return self.pool.submit(board.connect, peer, connection, self.timeout, self.cancelled)
 
     def pair(self, one, other, connection=0):
         asked = [self.ask(one, other.rank, connection), self.ask(other, one.rank, connection)]
@@ -99,6 +100,7 @@ def test_the_keys_of_the_first_released_format_still_connect(lab):
 
 def test_connections_that_are_reset_or_fall_silent_lose_and_repeat_nothing(lab):
     a, b = make_sites(True, False)
+    lab.timeout = 5
     with Relay(a.listen) as relay:
         relay.budget = 1_000_000
         pair = lab.pair(lab.start(a), lab.start(dialling(b, 0, relay.address)))

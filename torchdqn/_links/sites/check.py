@@ -18,7 +18,7 @@ from .wires import Switchboard
 _PINGS = 7
 _FIRST_BURST, _LARGEST_BURST = 2, 1024  # in pieces
 _BURST_SECONDS = 0.5  # bursts double until one takes this long
-_STALL_SECONDS = 60.0
+_STALL_SECONDS = 120.0
 _ECHO, _FILL, _RESULT = b"e", b"f", b"r"
 _NUMBERS = struct.Struct("<dd")
 
@@ -38,7 +38,7 @@ def check_links(site: Site, seconds: float) -> Iterator[tuple[int, Measurement |
 
     def check(peer: int) -> Measurement | str:
         try:
-            wire = board.connect(peer, 0, given_up)
+            wire = board.connect(peer, 0, _STALL_SECONDS, given_up)
         except WireClosed:
             return board.obstacle(peer)
         try:

@@ -24,6 +24,7 @@ class SiteTransport(Transport):
     def __init__(self, site: Site, number: int, timeout: float) -> None:
         self._site = site
         self._number = number
+        self._timeout = timeout
         self._met: set[int] = set()
         self._port = _ports.setdefault((os.getpid(), site), _Port(site))
         self._board = self._port.acquire(self)
@@ -31,7 +32,7 @@ class SiteTransport(Transport):
     def connect(self, peer: int, cancelled: threading.Event) -> Wire:
         notice = _Notice(self._site, self._board, peer)
         wire = self._board.connect(
-            peer, self._number, cancelled, None if peer in self._met else notice.waiting
+            peer, self._number, self._timeout, cancelled, None if peer in self._met else notice.waiting
         )
         self._met.add(peer)
         notice.connected()

@@ -1,6 +1,7 @@
 """A process's wires. All that lead to one neighbour share one session of the sidecar, and so one port."""
 
 import itertools
+import json
 import struct
 import threading
 from collections import deque
@@ -93,11 +94,14 @@ class Switchboard:
         self,
         peer: int,
         connection: int,
+        timeout: float,
         cancelled: threading.Event,
         waiting: Callable[[], None] | None = None,
     ) -> SiteWire:
         """``waiting`` is called several times a second until the wire is paired."""
-        self._sidecar.write(Record.CONNECT, peer, str(self._site.addresses[peer] or "").encode())
+        address = self._site.addresses[peer]
+        request = {"address": address and str(address), "timeout": float(timeout)}
+        self._sidecar.write(Record.CONNECT, peer, json.dumps(request).encode())
         with self.lock:
             if not self.running:
                 raise WireClosed(_NO_SIDECAR, gone=False)

@@ -92,10 +92,15 @@ class _Sidecar:
             for session in self._sessions():
                 if session.number == subject:
                     session.send(body)
-        elif subject not in self._neighbours:
-            neighbour = self._neighbours[subject] = Neighbour(subject, self._purpose, self._report)
-            if body:
-                self._spawn(rpc.keep_dialling(body.decode(), self._keys, neighbour))
+        else:
+            self._connect(subject, **json.loads(body))
+
+    def _connect(self, rank: int, address: str | None, timeout: float) -> None:
+        if rank not in self._neighbours:
+            self._neighbours[rank] = Neighbour(rank, self._purpose, self._report)
+            if address:
+                self._spawn(rpc.keep_dialling(address, self._keys, self._neighbours[rank]))
+        self._neighbours[rank].meet_timeout(timeout)
 
     def _report(self, kind: Record, subject: int, body: bytes) -> None:
         # This blocks while the trainer does not read, which holds the senders back.

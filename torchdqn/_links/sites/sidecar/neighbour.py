@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import secrets
 from typing import Any
 
@@ -23,12 +24,19 @@ class Neighbour:
         self.session: Session | None = None
         self._purpose = purpose
         self._report = report
+        self._timeout = math.inf
         self._ended: set[str] = set()
         self._obstacle = ""
 
     @property
     def connected(self) -> bool:
         return self.session is not None and not self.session.over and self.session.connected
+
+    def meet_timeout(self, timeout: float) -> None:
+        """The session serves all connections of the trainer, so the shortest timeout counts."""
+        self._timeout = min(self._timeout, timeout)
+        if self.session is not None:
+            self.session.timeout = self._timeout
 
     def greeting(self) -> bytes:
         received = {self.session.process: self.session.received} if self.session else {}
@@ -44,7 +52,7 @@ class Neighbour:
             if self.session is not None:
                 self._ended.add(self.session.process)
                 self.session.end()
-            self.session = Session(next(_numbers), process, self._report)
+            self.session = Session(next(_numbers), process, self._report, self._timeout)
             self._report(Record.SESSION, self.session.number, b"%d" % self.rank)
         self.session.acknowledge(received)
         self.explain("")

@@ -16,7 +16,7 @@ class Record(IntEnum):
     """The subject of a record is a rank or a session's number, as its comment says."""
 
     CONFIGURE = 0  # to the sidecar, first of all: its settings as JSON
-    CONNECT = 1  # to the sidecar: keep a session with this rank, whose address is the body if it has one
+    CONNECT = 1  # to the sidecar: keep a session with this rank; its address and the timeout as JSON
     DATA = 2  # either way: a piece for, or from, this session
     STARTED = 3  # the sidecar is running; a body says why it cannot
     OBSTACLE = 4  # why this rank is not connected

@@ -17,7 +17,10 @@ _PIECE, _ACKNOWLEDGEMENT, _FAREWELL = range(3)
 LARGEST_MESSAGE = _HEADER.size + LARGEST_RECORD
 
 TICK_SECONDS = 0.5  # every stream carries at least one message a tick
-_LEAST_PATIENCE, _MOST_PATIENCE = 4, 128  # ticks of silence after which a stream is replaced
+# A silent stream is replaced early enough to meet the timeout. On a slow link it may only be busy, and all
+# that it has under way would be sent twice, so a long timeout is used to wait longer.
+_SHARE_OF_TIMEOUT = 1 / 3
+_LEAST_PATIENCE, _USUAL_PATIENCE, _MOST_PATIENCE = 4, 40, 128  # in ticks
 _BATCH_BYTES = 1 << 21  # acknowledged at once, without waiting for the tick
 
 Report = Callable[[Record, int, bytes], None]
@@ -45,7 +48,7 @@ class _Stream:
 
 
 class Session:
-    def __init__(self, number: int, process: str, report: Report) -> None:
+    def __init__(self, number: int, process: str, report: Report, timeout: float) -> None:
         self.number = number
         self.process = process  # a random name of the other end
         self.received = 0
@@ -57,13 +60,20 @@ class Session:
         self._unacknowledged: deque[bytes] = deque()
         self._acknowledged = 0
         self._bytes_to_acknowledge = 0
-        self._patience = _LEAST_PATIENCE
+        self.timeout = timeout
+        self._doublings = 0  # of the patience
         self._leaving = False
         self._flush_first = True
 
     @property
     def connected(self) -> bool:
         return any(stream.silence <= self._patience for stream in self._streams)
+
+    @property
+    def _patience(self) -> float:
+        """The ticks of silence after which a stream is replaced."""
+        usual = min(max(_SHARE_OF_TIMEOUT * self.timeout / TICK_SECONDS, _LEAST_PATIENCE), _USUAL_PATIENCE)
+        return min(usual * (1 << self._doublings), _MOST_PATIENCE)
 
     def send(self, piece: bytes) -> None:
         self._lanes.setdefault(piece[:LANE_BYTES], deque()).append(piece)
@@ -175,7 +185,7 @@ class Session:
         if silent and self.connected:
             # If even a young stream falls silent, the link may be too slow for one piece in that time.
             young = silent[0].age - silent[0].silence < 2 * self._patience
-            self._patience = min(2 * self._patience, _MOST_PATIENCE) if young else _LEAST_PATIENCE
+            self._doublings = min(self._doublings + 1, 5) if young else 0
             for stream in silent:
                 self._drop(stream)
 
