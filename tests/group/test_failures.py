@@ -16,6 +16,7 @@ from toys import Bowls
 
 from torchdqn import AdaDQN, NetworkError, Topology
 from torchdqn._links import gloo
+from torchdqn._links.framed import FramedLinks
 
 RING = Topology.ring(4)
 
@@ -34,19 +35,20 @@ def hang():
 
 def kill_in_mid_transfer():
     """Die after the next header that announces a payload, with that payload begun but not delivered."""
-    transmit = gloo.GlooLinks._transmit
+    send = FramedLinks.send
 
-    def interrupted(group, target, message):
+    def interrupted(links, peer, message):
         if message.payload is None:
-            return transmit(group, target, message)
-        fields = message.channel, message.generation, message.sequence, 1 << 25
-        header = torch.frombuffer(bytearray(struct.pack("<BBHQ", *fields)), dtype=torch.uint8)
-        group.send([header], target, 0).wait()
-        time.sleep(0.1)  # for the neighbour to post its receive
-        _work = group.send([torch.zeros(1 << 25, dtype=torch.uint8)], target, 1)
+            return send(links, peer, message)
+        link = links._links[peer]
+        link.sending.acquire()
+        link.wire.send(struct.pack("<BBBBQ", message.channel, message.generation, 0, message.sequence, 1 << 25))
+        time.sleep(0.1)  # for the neighbour to post its receives
+        for _ in range(64):
+            link.wire._post_send(bytearray(1 << 19), gloo._BODY_TAG)
         return kill()
 
-    gloo.GlooLinks._transmit = staticmethod(interrupted)
+    FramedLinks.send = interrupted
 
 
 def make_step(optimizer, closure, stochastic):
@@ -131,8 +133,9 @@ def one_step(rank, timeout=20, damaged=False):
     optimizer = AdaDQN([x], timeout=timeout)
     optimizer.step(bowls.closure(rank, x))
     if damaged and rank == 1:
-        header = torch.frombuffer(bytearray(struct.pack("<BBHQ", 0, 0, 0, 1 << 60)), dtype=torch.uint8)
-        optimizer._session.connection.links._groups[0].send([header], 0, 0).wait()
+        link = optimizer._session.connection.links._links[0]
+        with link.sending:
+            link.wire.send(struct.pack("<BBBBQ", 0, 0, 0, 0, 1 << 60))
     optimizer.step(bowls.closure(rank, x))
 
 

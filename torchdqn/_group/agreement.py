@@ -1,68 +1,148 @@
-"""How the survivors of a failure come to agree on who is left."""
+"""How the members agree on what has happened to their links, while more links may fail.
 
-import logging
-from typing import TYPE_CHECKING
+Facts flood the graph in rounds. A node decides once it has learned nothing new for long enough, and its
+decision then floods the graph too. Let r be the number of hops to the farthest node that it still reaches.
 
+- If it knows no fact after r rounds, no node had one on entry.
+- Otherwise it waits for 2 r rounds without news. Its facts have then travelled to each of those nodes, and
+  the echo has come back, so each of them once held exactly these facts and had not decided.
+
+Facts only accumulate, so two nodes that still reach each other cannot decide differently.
+"""
+
+from collections.abc import Callable, Iterable
+from enum import IntEnum
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
 import torch
+from torch import Tensor
 
 from .._links.errors import NetworkError
-from .._topology.membership import Edge, Membership
+from .._topology.membership import Membership
 from .._topology.mixing_matrix import listed
-
-if TYPE_CHECKING:
-    from .network import Network
-
-_CLOSED, _UNREACHABLE = 1, 2
-_log = logging.getLogger("torchdqn")
+from .endpoint import GIVEN_UP, Endpoint
 
 
-def agree(network: "Network", spoilt: bool) -> Membership:
-    """The mesh without the links that any survivor had lost on entry: the same one on all survivors.
-
-    News of losses floods the graph for n - 1 rounds. Whatever fails meanwhile, news that reaches one
-    survivor has passed through distinct nodes, one each round, so there is time for it to reach them all.
-    A link lost during the flood is left for the next call. If any node's last result is ``spoilt``, all
-    get a new mesh even if no link is known to be lost: the node that knew may have died since.
-    """
-    membership, rank = network.membership, network.rank
-    known = torch.zeros(len(membership.edges) + 1, dtype=torch.uint8)
-    known[-1] = spoilt
-    for peer in network.weights:
-        if (outage := network.connection.links.outages.get(peer)) is not None:
-            index = membership.edges.index((min(rank, peer), max(rank, peer)))
-            known[index] = _CLOSED if outage.closed else _UNREACHABLE
-    news = bool(known.any())
-    for _ in range(len(membership.members) - 1):
-        before = known
-        for payload in network.exchange(known if news else None, len(known)).values():
-            if payload is not None:
-                known = torch.maximum(known, payload)
-        news = known is not before and not torch.equal(known, before)
-    if not known.any():
-        return membership
-    lost = {edge: kind for edge, kind in zip(membership.edges, known[:-1].tolist(), strict=True) if kind}
-    left = membership.without(lost, rank)
-    _require_whole(network, left, lost)
-    if network is network.connection.training:
-        _log.warning(
-            "rank %d at iteration %d: lost the links %s; going on with ranks %s",
-            *(rank, network.connection.iteration, listed(lost), listed(left.members)),
-        )
-    return left
+class Kind(IntEnum):
+    SPOILT = 0  # a node's last result must not be used
+    OFFERED = 1  # an unused link is ready
+    CLOSED = 2
+    UNREACHABLE = 3
 
 
-def _require_whole(network: "Network", left: Membership, lost: dict[Edge, int]) -> None:
-    """Raise if some of the missing nodes may be alive and training on their own."""
-    iteration, members = network.connection.iteration, set(left.members)
-    missing = sorted(set(network.membership.members) - members)
+class Fact(NamedTuple):
+    kind: int
+    witness: int = 0
+    peer: int = 0
+
+
+class CutOffError(NetworkError):
+    """Too few members are left with this node for it to go on."""
+
+
+Post = Callable[[Tensor | None, list[int]], None]
+Collect = Callable[[list[int]], dict[int, Tensor | None]]  # without the peers that are lost
+
+
+def decide(endpoint: Endpoint, own: Iterable[Fact], post: Post, collect: Collect) -> set[Fact]:
+    """The facts, ``own`` among them if this node is heard, on which all that stay connected agree."""
+    outages = endpoint.links.outages
+    peers = [peer for peer in endpoint.weights if peer not in outages]
+    news = {*own, *(_loss(endpoint, peer) for peer in endpoint.weights if peer not in peers)}
+    known, rounds_left = set(news), _quiet_rounds(endpoint, news)
+    while rounds_left:
+        post(_encode(news, final=False) if news else None, peers)
+        heard = {peer: _decode(endpoint, peer, payload) for peer, payload in collect(peers).items()}
+        if decisions := {peer: facts for peer, (facts, final) in heard.items() if final}:
+            known = next(iter(decisions.values()))
+            return _announce(known, list(heard), heard.keys() - decisions.keys(), endpoint, post, collect)
+        news = set().union(*(facts for facts, _ in heard.values())) - known
+        for fact in news:
+            if fact.kind >= Kind.CLOSED and fact.peer == endpoint.rank:
+                endpoint.links.drop(fact.witness, GIVEN_UP)
+                heard.pop(fact.witness, None)
+        news |= {_loss(endpoint, peer) for peer in peers if peer not in heard}
+        peers = list(heard)
+        known |= news
+        rounds_left = _quiet_rounds(endpoint, known) if news else rounds_left - 1
+    return _announce(known, peers, peers, endpoint, post, collect)
+
+
+def survivors(endpoint: Endpoint, facts: set[Fact]) -> Membership:
+    """The next membership, without the lost links. Raises if another part of the graph might go on too."""
+    before = endpoint.membership
+    graph = _without_losses(before, facts)
+    members = nx.node_connected_component(graph, endpoint.rank)
+    missing = sorted(set(before.members) - members)
     # No survivor ever had a link to these, so nobody has seen them fail.
-    hidden = {rank for rank in missing if members.isdisjoint(network.connection.topology.neighbours(rank))}
-    lead = len(left.members) - len(missing)
-    known_dead = all(kind == _CLOSED for kind in lost.values())
-    if hidden or lead < 0 or (lead == 0 and not known_dead):
-        raise NetworkError(
-            f"the graph fell apart at iteration {iteration}: rank {listed(missing)} cannot be reached from "
-            f"rank {listed(left.members)}; restart from a checkpoint, with more links if you can",
+    hidden = {rank for rank in missing if members.isdisjoint(endpoint.topology.neighbours(rank))}
+    # Whoever ends a link on a timeout calls it unreachable, so only one side can find all of them closed.
+    all_closed = not any(
+        fact.kind == Kind.UNREACHABLE and fact.witness in members and fact.peer not in members
+        for fact in facts
+    )
+    # After an admission some of the earlier members may not have heard of it, and count without it.
+    leads = [
+        2 * len(members.intersection(c)) - len(c) for c in (before.members, endpoint.earlier_members) if c
+    ]
+    if hidden or min(leads) < 0 or (min(leads) == 0 and not all_closed):
+        raise CutOffError(
+            f"the graph fell apart at iteration {endpoint.iteration}: rank {listed(missing)} cannot be "
+            f"reached from rank {listed(sorted(members))}; restart from a checkpoint, with more links if "
+            "you can",
             min(missing, key=lambda rank: rank in hidden),
-            iteration,
+            endpoint.iteration,
         )
+    edges = [edge for edge in before.edges if edge[0] in members and graph.has_edge(*edge)]
+    return endpoint.membership_of(members, edges, before.epoch + 1)
+
+
+def _announce(
+    decision: set[Fact],
+    peers: list[int],
+    undecided: Iterable[int],
+    endpoint: Endpoint,
+    post: Post,
+    collect: Collect,
+) -> set[Fact]:
+    """Tell the neighbours, and read each up to its own last message, so that nothing is left over."""
+    post(_encode(decision, final=True), peers)
+    waiting = sorted(undecided)
+    while waiting:
+        heard = collect(waiting)
+        waiting = [peer for peer, payload in heard.items() if not _decode(endpoint, peer, payload)[1]]
+    return decision
+
+
+def _quiet_rounds(endpoint: Endpoint, known: set[Fact]) -> int:
+    if all(fact.kind < Kind.CLOSED for fact in known):
+        return (2 if known else 1) * endpoint.membership.reach(endpoint.rank)
+    graph = _without_losses(endpoint.membership, known)
+    return 2 * max(nx.single_source_shortest_path_length(graph, endpoint.rank).values())
+
+
+def _without_losses(membership: Membership, facts: set[Fact]) -> "nx.Graph[int]":
+    graph = membership.graph.copy()
+    graph.remove_edges_from((fact.witness, fact.peer) for fact in facts if fact.kind >= Kind.CLOSED)
+    return graph
+
+
+def _loss(endpoint: Endpoint, peer: int) -> Fact:
+    return Fact(Kind.CLOSED if endpoint.links.outages[peer].closed else Kind.UNREACHABLE, endpoint.rank, peer)
+
+
+def _encode(facts: set[Fact], final: bool) -> Tensor:
+    numbers = [final, *(number for fact in sorted(facts) for number in fact)]
+    return torch.from_numpy(np.array(numbers, dtype="<u2").view(np.uint8))
+
+
+def _decode(endpoint: Endpoint, peer: int, payload: Tensor | None) -> tuple[set[Fact], bool]:
+    if payload is None:
+        return set(), False
+    final, *numbers = payload.numpy().view("<u2").tolist() if payload.numel() % 6 == 2 else [-1]
+    facts, size = set(map(Fact, numbers[::3], numbers[1::3], numbers[2::3])), endpoint.topology.size
+    if final not in (0, 1) or any(kind > Kind.UNREACHABLE or max(a, b) >= size for kind, a, b in facts):
+        endpoint.fail(peer, "is out of step (make the same calls on every rank)")
+    return facts, bool(final)

@@ -1,42 +1,51 @@
-"""One node's connection to the others: the handshake, and what happens when a link fails."""
+"""One node's connection to the others, from the handshake to its end."""
 
-import json
-from collections.abc import Callable, Mapping
-from typing import Any, NoReturn
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._links.errors import DisagreementError, NetworkError
-from .._links.links import Channel, Links, Message
+from .._links.links import Channel, Links
 from .._links.world import World
-from .._topology.topology import Topology, full_membership, summary
-from .network import Network, Traffic
+from .._topology.topology import Topology, summary
+from . import admission
+from .endpoint import AlreadyRunning, Endpoint, Traffic
+from .greetings import Greetings, require_equal
+from .inbox import Inbox, TrainingInbox
+from .network import Combine, Network
+from .packing import decode_json as decode_json
+from .packing import encode_json as encode_json
 
-_PROTOCOL = 1
+_PROTOCOL = 2
 _TEXT_LIMIT = 1 << 25
+_LOOK_SECONDS = 0.5
+
+_on_offer = threading.local()
 
 
-class Connection:
-    """Two lanes over the same links: ``training`` for the method, ``control`` for all else.
+class Connection(Endpoint):
+    """Two networks over the same links and members: ``training`` for the method, ``control`` for all else."""
 
-    With ``tolerant`` a lost link is skipped until the nodes agree on what is left (``Network.agree``).
-    Without, it raises here and, through a notice passed from neighbour to neighbour, everywhere else.
-    """
-
-    def __init__(self, rank: int, topology: Topology, links: Links, traffic: Traffic) -> None:
-        self.rank = rank
-        self.topology = topology
-        self.links = links
-        self.traffic = traffic
-        self.tolerant = False
-        self.iteration = 0  # for error messages; the owner keeps it current
-        self.generation = 0
+    def __init__(
+        self, rank: int, topology: Topology, links: Links, traffic: Traffic, description: Mapping[str, Any]
+    ) -> None:
+        super().__init__(rank, topology, links, traffic)
         self.error: BaseException | None = None
         self.closed = False
-        self.training = Network(self, Channel.TRAINING, full_membership(topology))
-        self.control = Network(self, Channel.CONTROL, full_membership(topology))
-        self._notices = [links.inbox[peer, Channel.NOTICE] for peer in links.peers]
+        self.outside = False  # the network runs without this rank
+        self.welcome: admission.Welcome | None = None  # received, but not yet accepted
+        self.greetings = Greetings(self, description)
+        self.training_inbox, self.control_inbox = TrainingInbox(self), Inbox(self, Channel.CONTROL)
+        self.training = Network(self, self.training_inbox, self.greetings.ready_peers)
+        self.control = Network(self, self.control_inbox)
+        # What the ranks settled before training, for one that is started again.
+        self._prologue: dict[str, Any] = {"results": [], "description": {}}
+        self._replayed = 0
 
     @classmethod
     def connect(
@@ -50,32 +59,71 @@ class Connection:
         largest_payload: int = 0,
         traffic: Traffic | None = None,
     ) -> "Connection":
-        """Link up with the neighbours, and check that they have the same ``description`` (JSON data)."""
-        links = world.link(topology, timeout, _TEXT_LIMIT + largest_payload)
-        connection = cls(world.rank, topology, links, traffic or Traffic())
+        """Link up with the neighbours, and check that they have the same ``description`` (JSON data).
+
+        If they are training already, the connection is ``outside`` and holds their ``welcome``.
+        """
+        description = {"protocol version": _PROTOCOL, "topology": summary(topology), **description}
+        connection = cls(
+            world.rank, topology, world.link(topology, timeout), traffic or Traffic(), description
+        )
+        connection.allow(largest_payload)
         try:
-            connection.compare({"protocol version": _PROTOCOL, "topology": summary(topology), **description})
+            try:
+                connection._start(tolerant)
+            except AlreadyRunning as news:
+                connection._ask_to_rejoin(news)
         except BaseException as error:
             connection.abort(error)
             raise
-        connection.tolerant = tolerant
         return connection
+
+    @contextlib.contextmanager
+    def shared(self) -> Iterator[None]:
+        """The first optimizer that is made in the block takes this connection over, and closes it."""
+        _on_offer.connection = self
+        try:
+            yield
+        finally:
+            _on_offer.connection = None
+
+    @staticmethod
+    def take_shared() -> "Connection | None":
+        connection: Connection | None = vars(_on_offer).pop("connection", None)
+        return connection
+
+    def prepare(self, values: Tensor, combine: Combine = torch.add) -> Tensor:
+        """``control.reduce`` before training. A rank that is started again gets the result of that time."""
+        results = self._prologue["results"]
+        if not self.outside:
+            results.append(self.control.reduce(values, combine))
+        elif self._replayed >= len(results) or results[self._replayed].shape != values.shape:
+            raise DisagreementError(
+                f"rank {self.rank} cannot rejoin with other data or options: start it as it was started first"
+            )
+        self._replayed += 1
+        result: Tensor = results[self._replayed - 1]
+        return result.clone()
+
+    def introduce(self, description: Mapping[str, Any], tolerant: bool) -> None:
+        """``compare`` for an optimizer that takes the connection over, also on a rank that rejoins."""
+        mine = decode_json(encode_json(description))
+        if self.welcome is not None:
+            require_equal(self.rank, mine, self.welcome.sponsor, self._prologue["description"])
+        self.compare(description)
+        self._prologue["description"] = mine
+        self.tolerant = tolerant
 
     def compare(self, description: Mapping[str, Any]) -> None:
         """Raise on every rank if two neighbours' descriptions differ, saying where."""
+        if self.outside:
+            return
         payload = encode_json(description)
-        mine = decode_json(payload)
         for peer, received in self.control.exchange(payload).items():
-            theirs = decode_json(received)
-            if not isinstance(theirs, dict):
-                self.fail(peer, "sent a damaged handshake")
-            for key in {**mine, **theirs}:
-                if mine.get(key) != theirs.get(key):
-                    raise DisagreementError(
-                        f"the ranks differ in {key}: rank {self.rank} has {_shown(mine.get(key))} but its "
-                        f"neighbour, rank {peer}, has {_shown(theirs.get(key))}; use the same model, "
-                        "topology and settings on every rank"
-                    )
+            if received is None or not torch.equal(received, payload):
+                if not isinstance(theirs := decode_json(received), dict):
+                    self.fail(peer, "sent a damaged handshake")
+                require_equal(self.rank, decode_json(payload), peer, theirs)
 
     def allow(self, largest_payload: int) -> None:
         """Accept messages of this size from now on. Call it before the ``compare`` that precedes them."""
@@ -85,45 +133,50 @@ class Connection:
         """Give back pooled memory, after traffic that will not recur soon."""
         self.links.trim()
 
-    def receive(self, peer: int, channel: Channel, interrupt: Callable[[], bool]) -> Message | None:
-        """The peer's next message; None if it is lost and that is tolerated, or if ``interrupt()``."""
-        inbox = self.links.inbox[peer, channel]
-        if not inbox:
-            self.links.wait(peer, lambda: bool(inbox) or any(self._notices) or interrupt())
-        if inbox:
-            return inbox.popleft()
-        for sender, notices in zip(self.links.peers, self._notices, strict=True):
-            if notices:
-                self._raise_notice(sender, notices[0])
-        if peer in self.links.outages and not self.tolerant:
-            self.fail(peer, self.links.outages[peer].reason)
-        return None
+    def admit(self, snapshot: Callable[[], Any]) -> None:
+        """Between two steps, take in the ranks and links that are ready. Newcomers get the ``snapshot``."""
+        while admission.extend(self, lambda: (self._prologue, snapshot())):
+            self.training.agree()
 
-    def fail(self, peer: int, reason: str) -> NoReturn:
-        raise NetworkError(
-            f"rank {peer} {reason}; seen by rank {self.rank} at iteration {self.iteration}",
-            peer,
-            self.iteration,
-        )
+    def await_welcome(self, seconds: float) -> bool:
+        """Leave the membership, and wait until the members admit this rank again."""
+        if not self.outside:
+            admission.withdraw(self)
+        self.outside = True
+        self.welcome = admission.await_welcome(self, self.greetings, seconds)
+        if self.welcome is not None:
+            self._prologue = self.welcome.state[0]
+        return self.welcome is not None
+
+    def enter(self, adopt: Callable[[Any], None]) -> None:
+        """Take the snapshot in the ``welcome``, and become a member."""
+        assert self.welcome is not None
+        adopt(self.welcome.state[1])
+        admission.accept(self, self.welcome)
+        self.outside, self.welcome = False, None
+        self.training.agree()
+
+    @contextlib.contextmanager
+    def alone(self) -> Iterator[None]:
+        """In the block this node is the only member, and sends nothing."""
+        control = self.control
+        endpoint = Endpoint(self.rank, self.topology, self.links, self.traffic)
+        endpoint.membership, endpoint.weights = self.membership_of([self.rank], [], 0), {}
+        self.control = Network(endpoint, Inbox(endpoint, Channel.CONTROL))
+        try:
+            yield
+        finally:
+            self.control = control
 
     def abort(self, error: BaseException) -> None:
-        """Leave because of ``error``, and tell the neighbours what they need to know."""
+        """Leave because of ``error``. Unless they can carry on without this node, the others raise too."""
         if self.closed:
             return
         self.error = error
-        notice: dict[str, Any] | None = None
-        if isinstance(error, DisagreementError):
-            notice = {"message": str(error), "disagreement": True}
-        elif self.tolerant:
-            pass  # the others carry on without this node
-        elif isinstance(error, NetworkError):
-            notice = {"message": str(error), "rank": error.rank, "iteration": error.iteration}
-        else:
-            text = f"rank {self.rank} stopped at iteration {self.iteration} with {error!r:.500}"
-            notice = {"message": text, "rank": self.rank, "iteration": self.iteration}
-        if notice is not None:
-            for peer in self.links.peers:
-                self.links.send(peer, Message(Channel.NOTICE, payload=encode_json(notice)))
+        if self.starting:
+            self.notify([peer for peer, hello in self.greetings.heard.items() if not hello.running], error)
+        elif not self.outside and (not self.tolerant or isinstance(error, DisagreementError)):
+            self.notify(self.weights, error)
         self.close(patient=False)
 
     def close(self, patient: bool = True) -> None:
@@ -131,26 +184,53 @@ class Connection:
             self.closed = True
             self.links.close(patient)
 
-    def _raise_notice(self, sender: int, message: Message) -> NoReturn:
-        notice = decode_json(message.payload)
-        if not isinstance(notice, dict) or "message" not in notice:
-            self.fail(sender, "sent a damaged notice")
-        if notice.get("disagreement"):
-            raise DisagreementError(notice["message"])
-        raise NetworkError(notice["message"], notice.get("rank"), notice.get("iteration"))
+    def _start(self, tolerant: bool) -> None:
+        self._meet_neighbours(tolerant)
+        self.greetings.require_alike()
+        if tolerant:
+            # Only all ranks together may start a network, or a few that were restarted could found a second.
+            self.control.reduce(torch.zeros(1, device="cpu"))
+        self.starting, self.tolerant = False, tolerant
 
+    def _meet_neighbours(self, tolerant: bool) -> None:
+        links, greetings = self.links, self.greetings
+        deadline, hopeful = time.monotonic() + links.patience, True
+        for peer in links.peers:
+            greetings.dial(peer)
+        while True:
+            lost = set(links.outages)  # read first: no greeting arrives after an outage
+            greetings.exchange(links.peers)
+            if any(hello.running for hello in greetings.heard.values()):
+                raise AlreadyRunning
+            missing = [peer for peer in links.peers if peer not in greetings.heard]
+            if not missing:
+                return
+            if tolerant:
+                greetings.keep_dialling(missing)
+            elif failed := lost.intersection(missing):
+                self.fail(min(failed), links.outages[min(failed)].reason)
+            if not hopeful or time.monotonic() > deadline:
+                greetings.require_alike()  # another topology is the likeliest cause
+                raise NetworkError(
+                    f"rank {missing[0]} did not connect to rank {self.rank} in time, at iteration 0: "
+                    f"{links.obstacle(missing[0])}; if it is only slow to start, raise timeout",
+                    missing[0],
+                    0,
+                )
+            hopeful = links.wait_until(
+                lambda missing=missing: greetings.has_work() or any(p in links.outages for p in missing),  # type: ignore[misc]
+                _LOOK_SECONDS,
+            )
 
-def encode_json(value: Any) -> Tensor:
-    return torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
-
-
-def decode_json(payload: Tensor | None) -> Any:
-    """The value in a payload, or None if it holds none."""
-    try:
-        return None if payload is None else json.loads(payload.numpy().tobytes())
-    except (ValueError, RecursionError):
-        return None
-
-
-def _shown(value: Any) -> str:
-    return f"{value:,}" if type(value) is int else f"{value!s:.200}"
+    def _ask_to_rejoin(self, news: AlreadyRunning) -> None:
+        # Neighbours that were restarted too may be waiting for this rank to start with them.
+        self.notify(self.greetings.greeted, news)
+        self.starting, self.tolerant, self.outside = False, True, True
+        if not self.await_welcome(self.links.patience):
+            raise NetworkError(
+                f"rank {self.rank} found the network running, but no neighbour admitted it in time: they do "
+                "so only while they take steps, and only if most of the network is still connected; raise "
+                "timeout, or restart all ranks from a checkpoint",
+                self.rank,
+                0,
+            )

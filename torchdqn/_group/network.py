@@ -1,91 +1,87 @@
-"""Rounds with the neighbours, and exact sums over a spanning tree of the same links.
+"""The network as a method sees it: rounds with the neighbours, sums over a tree, and the membership.
 
-All nodes make the same calls on a lane, in the same order.
+All members make the same calls on a ``Network``, in the same order.
 """
 
-from collections import Counter
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+import logging
+from collections.abc import Callable, Iterable, Sized
+from typing import NoReturn
 
 import torch
 from torch import Tensor
 
 from .._links.errors import DisagreementError
-from .._links.links import HEADER_BYTES, Channel, Message
+from .._links.links import Channel
 from .._topology.membership import Membership
-from .agreement import agree
-
-if TYPE_CHECKING:
-    from .connection import Connection
+from .._topology.mixing_matrix import listed
+from .agreement import Fact, Kind, decide, survivors
+from .endpoint import Endpoint
+from .inbox import Inbox
 
 Combine = Callable[[Tensor, Tensor], Tensor]
 
-
-@dataclass
-class Traffic:
-    messages_sent: int = 0
-    messages_skipped: int = 0
-    bytes_sent: int = 0
-    control_bytes_sent: int = 0
+_log = logging.getLogger("torchdqn")
 
 
 class Network:
-    def __init__(self, connection: "Connection", channel: Channel, membership: Membership) -> None:
-        self.connection = connection
-        self.rank = connection.rank
-        self.membership = membership  # replaced, on all nodes in the same call, when they agree on a loss
-        self.weights = membership.weights(self.rank)
-        self.intact = True  # no link has been lost
-        # What to do when a neighbour is still training while this node waits on this lane.
-        self.serve: Callable[[], None] | None = None
-        self._channel = channel
-        self._sent: Counter[int] = Counter()
-        self._received: Counter[int] = Counter()
+    """``ready_peers`` names the neighbours to which this node has a link that could be put to use."""
+
+    def __init__(
+        self, endpoint: Endpoint, inbox: Inbox, ready_peers: Callable[[], Iterable[int]] = tuple
+    ) -> None:
+        self.endpoint = endpoint
+        self.rank = endpoint.rank
+        self._inbox = inbox
+        self._channel = inbox.channel
+        self._ready_peers = ready_peers
+
+    @property
+    def membership(self) -> Membership:
+        """It is replaced when a node or link leaves or comes, on all members in the same call."""
+        return self.endpoint.membership
+
+    @property
+    def weights(self) -> dict[int, float]:
+        """Each neighbour, in rank order, with its weight in the mixing matrix."""
+        return self.endpoint.weights
 
     def buffer(self, size: int) -> Tensor:
         """Bytes to write a payload into."""
-        return self.connection.links.buffer(size)
+        return self.endpoint.links.buffer(size)
 
-    def count(self, sent: int, skipped: int, peers: list[int] | None = None) -> None:
+    def count(self, sent: int, skipped: int, peers: Sized | None = None) -> None:
         """Record how many vectors went to each neighbour, and how many the trigger held back."""
-        self.connection.traffic.messages_sent += sent * len(self.weights if peers is None else peers)
-        self.connection.traffic.messages_skipped += skipped * len(self.weights if peers is None else peers)
+        links = len(self.weights if peers is None else peers)
+        self.endpoint.traffic.messages_sent += sent * links
+        self.endpoint.traffic.messages_skipped += skipped * links
 
     def post(self, payload: Tensor | None, peers: Iterable[int] | None = None) -> None:
-        """Send bytes, or silence, to each neighbour. The payload must not change afterwards."""
-        connection = self.connection
-        size = HEADER_BYTES + (0 if payload is None else len(payload))
-        for peer in self.weights if peers is None else peers:
-            message = Message(self._channel, connection.generation % 256, self._sent[peer] % 65536, payload)
-            connection.links.send(peer, message)
-            self._sent[peer] += 1
-            if self._channel == Channel.TRAINING:
-                connection.traffic.bytes_sent += size
-            else:
-                connection.traffic.control_bytes_sent += size
+        """Send bytes on the CPU, or silence, to each neighbour. The payload must not change afterwards."""
+        endpoint, channel = self.endpoint, self._channel
+        for peer in endpoint.weights if peers is None else peers:
+            endpoint.send(peer, channel, payload, endpoint.sent[peer, channel])
+            endpoint.sent[peer, channel] += 1
 
     def collect(self, *sizes: int, peers: Iterable[int] | None = None) -> dict[int, Tensor | None]:
         """Each neighbour's next payload, which has one of ``sizes`` if any are given; None for silence.
 
         A lost neighbour is left out, if losses are tolerated.
         """
-        payloads = {}
-        for peer in self.weights if peers is None else peers:
-            message = self._receive(peer)
-            if message is None:
-                self.intact = False
+        endpoint, channel, payloads = self.endpoint, self._channel, {}
+        for peer in endpoint.weights if peers is None else peers:
+            if (message := self._inbox.take(peer)) is None:
+                endpoint.intact = False
                 continue
-            if self._channel == Channel.TRAINING and message.generation != self.connection.generation % 256:
+            if channel == Channel.TRAINING and not endpoint.is_current(message):
                 raise DisagreementError(
-                    f"ranks {self.rank} and {peer} are out of step at iteration {self.connection.iteration}: "
+                    f"ranks {self.rank} and {peer} are out of step at iteration {endpoint.iteration}: "
                     "load weights or checkpoints on all ranks at the same step, or on none"
                 )
-            if message.sequence != self._received[peer] % 65536:
-                self.connection.fail(peer, "is out of step (make the same calls on every rank)")
-            self._received[peer] += 1
-            if sizes and message.payload is not None and len(message.payload) not in sizes:
-                self.connection.fail(
+            if message.sequence != endpoint.received[peer, channel] % 256:
+                endpoint.fail(peer, "is out of step (make the same calls on every rank)")
+            endpoint.received[peer, channel] += 1
+            if sizes and message.payload is not None and message.payload.numel() not in sizes:
+                endpoint.fail(
                     peer,
                     f"sent {len(message.payload):,} bytes where {sizes[0]:,} were due (make the same calls, "
                     "with the same shapes, on every rank)",
@@ -98,13 +94,27 @@ class Network:
         self.post(payload)
         return self.collect(*sizes)
 
+    def fail(self, peer: int, reason: str) -> NoReturn:
+        """Raise ``NetworkError`` for a neighbour's fault. ``reason`` completes "rank 3 ..."."""
+        self.endpoint.fail(peer, reason)
+
     def agree(self, spoilt: bool = False) -> bool:
-        """If losses are tolerated, settle on what is left. True if links were lost or any is ``spoilt``."""
-        membership = agree(self, spoilt) if self.connection.tolerant else self.membership
-        if membership is self.membership:
+        """If losses are tolerated, settle on what is left. True if links were lost or any is ``spoilt``.
+
+        Nobody is admitted here. Links that are ready are only noted, for the start of the next step.
+        """
+        endpoint = self.endpoint
+        if not endpoint.tolerant:
             return False
-        self.membership, self.weights, self.intact = membership, membership.weights(self.rank), False
-        return True
+        own = [Fact(Kind.SPOILT)] * spoilt + [Fact(Kind.OFFERED, self.rank, p) for p in self._ready_peers()]
+        facts = decide(endpoint, own, self.post, lambda peers: self.collect(peers=peers))
+        changed = any(fact.kind != Kind.OFFERED for fact in facts)
+        if changed:
+            self._go_on_with(survivors(endpoint, facts))
+        elif self._channel == Channel.TRAINING:
+            endpoint.offers = frozenset((fact.witness, fact.peer) for fact in facts)
+        endpoint.earlier_members = ()
+        return changed
 
     def reduce(self, values: Tensor, combine: Combine = torch.add) -> Tensor:
         """All members' ``values`` combined, by default summed: the same bits on every member."""
@@ -114,8 +124,18 @@ class Network:
         """The ``values`` of the lowest rank."""
         return self._over_tree(values, torch.add, lambda: self.rank == self.membership.members[0])
 
+    def _go_on_with(self, left: Membership) -> None:
+        if lost := sorted(set(self.membership.edges).difference(left.edges)):
+            _log.warning(
+                "rank %d at iteration %d: lost the links %s; going on with ranks %s",
+                *(self.rank, self.endpoint.iteration, listed(lost), listed(left.members)),
+            )
+        self.endpoint.change(left)
+
     def _over_tree(self, values: Tensor, combine: Combine, contributes: Callable[[], bool]) -> Tensor:
         own = values.detach().to("cpu", copy=True).reshape(-1)
+        if not own.numel():
+            return values.detach().clone()
         while True:
             tree = self.membership.tree
             parent, children = list(tree.predecessors(self.rank)), list(tree.successors(self.rank))
@@ -129,27 +149,12 @@ class Network:
             # A link lost during this pass may have spoilt the result: then all repeat it on what is left.
             if not self.agree(spoilt=total is None):
                 if total is None:
-                    self.connection.fail(parent[0], "sent no result (make the same calls on every rank)")
+                    self.endpoint.fail(parent[0], "sent no result (make the same calls on every rank)")
                 return total.to(values.device, copy=True).view(values.shape)
 
     def _parts(self, like: Tensor, peers: list[int]) -> list[Tensor]:
         payloads = self.collect(like.nbytes, peers=peers).values()
         return [payload.view(like.dtype) for payload in payloads if payload is not None]
-
-    def _receive(self, peer: int) -> Message | None:
-        while True:
-            message = self.connection.receive(peer, self._channel, self._must_serve)
-            if message is not None or self.serve is None or not self._must_serve():
-                return message
-            self.serve()
-
-    def _must_serve(self) -> bool:
-        if self.serve is None:
-            return False
-        # A later generation comes from a neighbour that has already passed the barrier that we wait in.
-        inbox, generation = self.connection.links.inbox, self.connection.generation % 256
-        queues = (inbox[peer, Channel.TRAINING] for peer in self.connection.training.weights)
-        return any(queue and queue[0].generation == generation for queue in queues)
 
 
 def _as_bytes(values: Tensor | None) -> Tensor | None:

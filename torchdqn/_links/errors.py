@@ -6,12 +6,16 @@ class NetworkError(RuntimeError):
 
     ``rank`` is the node at fault, and ``iteration`` the number of iterations that were complete where the
     fault was first seen. The model and the optimizer hold the last completed step, and can be saved.
+    If an exception stopped that node, ``cause`` is the name of its class.
     """
 
-    def __init__(self, message: str, rank: int | None = None, iteration: int | None = None) -> None:
+    def __init__(
+        self, message: str, rank: int | None = None, iteration: int | None = None, cause: str | None = None
+    ) -> None:
         super().__init__(message)
         self.rank = rank
         self.iteration = iteration
+        self.cause = cause
 
 
 class DisagreementError(ValueError):

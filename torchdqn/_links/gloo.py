@@ -1,169 +1,181 @@
-"""Links over gloo: a group of two per edge, so that one failure closes one link.
-
-gloo can neither poll a receive nor wait softly, so each link has a reader and a writer thread, and the
-node waits on a condition. The reader always has a receive posted, which also keeps latency low.
-"""
+"""The transport over gloo: a group of two for each wire, so that one failure closes one link."""
 
 import contextlib
-import queue
-import struct
+import sys
 import threading
-import time
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from typing import Any
 
+import numpy as np
 import torch
+import torch.distributed as dist
 
-from .links import HEADER_BYTES, Channel, Links, Message, Outage
+from .forks import kept_from_children
+from .rendezvous import Rendezvous
+from .transport import Frame, Transport, Wire, WireClosed
 
-_HEADER = struct.Struct("<BBHQ")  # channel, generation, sequence, length of the payload
-_HEADER_TAG, _PAYLOAD_TAG, _UNUSED_TAG = range(3)
+_FRAME_TAG, _BODY_TAG, _LENGTH_TAG, _WATCH_TAG, _CLOSE_TAG = range(5)
 _FOREVER = timedelta(days=3650)
-_GRACE_SECONDS = 0.5
-_CLOSED = Outage("closed its connection (it crashed, was killed, or left)", closed=True)
+_POSTED_RECEIVES = 4  # a send starts only once its receive is posted, which costs a round trip otherwise
+_WINDOW = 16  # frames that may be on their way
+_ATTEMPT_SECONDS = 10.0
+# Only gloo's Linux transport lets a message be shorter than the buffer that receives it.
+_SHORT_FRAMES = sys.platform == "linux"
 
 
-class GlooLinks(Links):
-    def __init__(
-        self, rank: int, size: int, groups: Mapping[int, Any], timeout: float, payload_limit: int
-    ) -> None:
-        super().__init__(groups)
-        self._groups = dict(groups)
-        self._other_end = {peer: int(peer > rank) for peer in groups}
-        self._timeout = timeout
-        # A chain of slow but healthy nodes can hold a node up for one timeout each, and no longer.
-        self._longest_wait = timeout * (size + 1)
-        self.payload_limit = payload_limit
-        self._changed = threading.Condition()
-        self._heard = dict.fromkeys(groups, 0.0)
-        self._waiting = False
-        self._waits = 0
-        self._outbox: dict[int, queue.SimpleQueue[Message | None]] = {p: queue.SimpleQueue() for p in groups}
-        self._threads = [self._start(work, peer) for peer in groups for work in (self._read, self._write)]
+class GlooTransport(Transport):
+    def __init__(self, rank: int, number: int, timeout: float) -> None:
+        self._rank = rank
+        self._rendezvous = Rendezvous(rank, number, timeout)
+        self._attempt = timedelta(seconds=min(timeout, _ATTEMPT_SECONDS))
+        self._errors: dict[int, str] = {}
+        self._in_gloo = threading.Condition()
+        self._attempts = 0  # under way
 
-    def send(self, peer: int, message: Message) -> None:
-        if peer not in self.outages:
-            self._outbox[peer].put(message)
-
-    def wait(self, peer: int, ready: Callable[[], bool]) -> None:
-        start = time.monotonic()
-        self._waiting = True
-        try:
-            with self._changed:
-                while not ready() and peer not in self.outages:
-                    silent = max(start, self._heard[peer]) + self._timeout
-                    remaining = min(silent, start + self._longest_wait) - time.monotonic()
-                    if remaining <= 0:
-                        break
-                    self._changed.wait(remaining)
-                else:
-                    return
-        finally:
-            self._waiting = False
-            self._waits += 1
-        if silent <= start + self._longest_wait:
-            reason = f"has not answered for {self._timeout:g} s (if it is only slow, raise timeout)"
-        else:
-            reason = "is waiting too, for a message that never comes (make the same calls on every rank)"
-        self._drop(peer, Outage(reason, closed=False))
-
-    def close(self, patient: bool) -> None:
-        # Closing a socket can discard what is still on its way, so the receiver of a goodbye closes it.
-        for peer in self.peers:
-            self.send(peer, Message(Channel.GOODBYE))
-        try:
-            with self._changed:
-                self._changed.wait_for(
-                    lambda: len(self.outages) == len(self.peers), self._timeout if patient else _GRACE_SECONDS
-                )
-        finally:
-            for peer in self.peers:
-                self._drop(peer, _CLOSED)
-            # A thread that returns from gloo while the interpreter shuts down aborts the process.
-            for thread in self._threads:
-                thread.join(_GRACE_SECONDS * 4)
-            self._groups.clear()
-            self.trim()
-
-    def _start(self, work: Callable[[int, Any], None], peer: int) -> threading.Thread:
-        def run(group: Any) -> None:
+    def connect(self, peer: int, cancelled: threading.Event) -> Wire:
+        while not cancelled.is_set():
             try:
-                work(peer, group)
-            except RuntimeError:
-                # The reader may still hold messages that arrived in time, so only it reports the end.
-                if work == self._read:
-                    self._drop(peer, _CLOSED)
+                store = self._rendezvous.meet(peer, cancelled)
+                with self._attempting(), kept_from_children():
+                    group = dist.ProcessGroupGloo(store, int(self._rank > peer), 2, self._attempt)
+                    return GlooWire(group, int(peer > self._rank), self.frame_bytes)
+            except (RuntimeError, OSError) as error:
+                self._errors[peer] = str(error).partition("\n")[0]
+                cancelled.wait(0.2)
+        raise WireClosed("is no longer waited for", gone=False)
 
-        thread = threading.Thread(target=run, args=(self._groups[peer],), name="torchdqn-link", daemon=True)
-        thread.start()
-        return thread
+    def obstacle(self, peer: int) -> str:
+        if peer not in self._errors:
+            return super().obstacle(peer)
+        return (
+            "check that every rank is running, that MASTER_ADDR is right, and that GLOO_SOCKET_IFNAME names "
+            f"an interface that its neighbours reach (could not connect: {self._errors[peer]})"
+        )
 
-    def _read(self, peer: int, group: Any) -> None:
-        source = self._other_end[peer]
-        raw = bytearray(HEADER_BYTES)
-        header = torch.frombuffer(raw, dtype=torch.uint8)
-        next_header = group.recv([header], source, _HEADER_TAG)
-        while True:
-            next_header.wait(_FOREVER)
-            self._heard[peer] = time.monotonic()
-            channel, generation, sequence, length = _HEADER.unpack(raw)
-            if channel > max(Channel) or length > self.payload_limit:
-                reason = f"sent a damaged header (channel {channel}, {length:,} bytes)"
-                self._drop(peer, Outage(reason, closed=False))
-                return
-            if channel == Channel.GOODBYE:
-                self._drop(peer, _CLOSED)
-                return
-            payload = self.buffer(length) if length else None
-            body = group.recv([payload], source, _PAYLOAD_TAG) if length else None
-            # Posted now, so that the next header follows this payload without a round trip.
-            next_header = group.recv([header], source, _HEADER_TAG)
-            if body is not None:
-                body.wait(_FOREVER)
-                self._heard[peer] = time.monotonic()
-            if channel == Channel.HEARTBEAT:
-                continue
-            with self._changed:
-                self.inbox[peer, channel].append(Message(Channel(channel), generation, sequence, payload))
-                self._changed.notify()
-            del payload, body  # or it would stay out of the pool until the next message
+    def close(self) -> None:
+        # An attempt cannot be cancelled inside gloo, and must not end while the interpreter shuts down.
+        with self._in_gloo:
+            self._in_gloo.wait_for(lambda: not self._attempts, 2 * self._attempt.total_seconds())
 
-    def _write(self, peer: int, group: Any) -> None:
-        waits = self._waits
-        while True:
-            try:
-                message = self._outbox[peer].get(timeout=min(self._timeout / 10, 1.0))
-            except queue.Empty:
-                # A node that is held up by a third says so, or its healthy neighbours would drop it.
-                # One that is stuck in its own code says nothing.
-                if not self._waiting and waits == self._waits:
-                    continue
-                message = Message(Channel.HEARTBEAT)
-            if message is None:
-                return
-            waits = self._waits
-            self._transmit(group, self._other_end[peer], message)
-            del message
+    @contextlib.contextmanager
+    def _attempting(self) -> Iterator[None]:
+        with self._in_gloo:
+            self._attempts += 1
+        try:
+            yield
+        finally:
+            with self._in_gloo:
+                self._attempts -= 1
+                self._in_gloo.notify_all()
 
-    @staticmethod
-    def _transmit(group: Any, target: int, message: Message) -> None:
-        length = 0 if message.payload is None else len(message.payload)
-        raw = bytearray(_HEADER.pack(message.channel, message.generation, message.sequence, length))
-        works = [group.send([torch.frombuffer(raw, dtype=torch.uint8)], target, _HEADER_TAG)]
-        if length:
-            works.append(group.send([message.payload], target, _PAYLOAD_TAG))
-        for work in works:
+
+class GlooWire(Wire):
+    """gloo cannot say whether an operation has finished, and each must be waited for exactly once."""
+
+    def __init__(self, group: Any, other_end: int, frame_bytes: int) -> None:
+        self._group = group
+        self._other_end = other_end
+        self._sends: deque[Any] = deque()
+        self._receives: deque[tuple[Any, memoryview]] = deque()
+        self._lent: memoryview | None = None  # the buffer that ``receive`` last returned
+        self._watch = self._post_receive(bytearray(1), _WATCH_TAG)
+        for _ in range(_POSTED_RECEIVES if _SHORT_FRAMES else 0):
+            self._expect_frame(np.empty(frame_bytes, dtype=np.uint8).data)
+
+    def send(self, frame: Frame) -> None:
+        with _as_wire_errors:
+            self._finish_sends(leave=0 if len(self._sends) >= _WINDOW else _WINDOW)
+            self._post_frame(frame)
+
+    def send_nowait(self, frame: Frame) -> bool:
+        if len(self._sends) >= _WINDOW:
+            return False
+        with _as_wire_errors:
+            self._post_frame(frame)
+        return True
+
+    def send_body(self, frames: Sequence[memoryview]) -> Iterator[None]:
+        with _as_wire_errors:
+            for frame in frames:
+                self._post_send(frame, _BODY_TAG)
+                if len(self._sends) > _WINDOW:
+                    self._finish_sends(leave=_WINDOW)
+                    yield
+            while self._sends:  # to the end, which returns the payload to its pool
+                self._sends.popleft().wait(_FOREVER)
+                yield
+
+    def receive(self) -> Frame:
+        with _as_wire_errors:
+            if not _SHORT_FRAMES:
+                return self._receive_exactly()
+            # Frames that have arrived still count if the wire has ended since.
+            with contextlib.suppress(RuntimeError):
+                if self._lent is not None:
+                    self._expect_frame(self._lent)
+            if not self._receives:
+                raise WireClosed
+            work, self._lent = self._receives.popleft()
             work.wait(_FOREVER)
+            return self._lent
 
-    def _drop(self, peer: int, outage: Outage) -> None:
-        with self._changed:
-            if peer in self.outages:
-                return
-            self.outages[peer] = outage
-            self._changed.notify()
-        self._outbox[peer].put(None)
+    def receive_body(self, frames: Sequence[memoryview]) -> Iterator[None]:
+        with _as_wire_errors:
+            for work in [self._post_receive(frame, _BODY_TAG) for frame in frames]:
+                work.wait(_FOREVER)
+                yield
+
+    def wait_closed(self) -> None:
+        # If the peer dies in mid-frame, gloo fails every receive except the one that is under way.
+        with _as_wire_errors:
+            self._watch.wait(_FOREVER)
+
+    def close(self) -> None:
         # gloo has no call that closes a group under a waiting thread, but a timeout does just that.
-        with contextlib.suppress(RuntimeError, KeyError):
-            work = self._groups[peer].recv([torch.empty(1)], self._other_end[peer], _UNUSED_TAG)
-            work.wait(timedelta(milliseconds=1))
+        with contextlib.suppress(RuntimeError):
+            self._post_receive(bytearray(1), _CLOSE_TAG).wait(timedelta(milliseconds=1))
+
+    def _post_frame(self, frame: Frame) -> None:
+        if not _SHORT_FRAMES:
+            self._post_send(bytearray(len(frame).to_bytes(3, "little")), _LENGTH_TAG)
+        self._post_send(bytearray(frame) if isinstance(frame, bytes) else frame, _FRAME_TAG)
+
+    def _receive_exactly(self) -> Frame:
+        self._post_receive(length := bytearray(3), _LENGTH_TAG).wait(_FOREVER)
+        frame = bytearray(max(1, int.from_bytes(length, "little")))
+        self._post_receive(frame, _FRAME_TAG).wait(_FOREVER)
+        return frame
+
+    def _expect_frame(self, buffer: memoryview) -> None:
+        self._receives.append((self._post_receive(buffer, _FRAME_TAG), buffer))
+
+    def _post_send(self, data: Frame, tag: int) -> None:
+        self._sends.append(
+            self._group.send([torch.frombuffer(data, dtype=torch.uint8)], self._other_end, tag)
+        )
+
+    def _post_receive(self, data: Frame, tag: int) -> Any:
+        return self._group.recv([torch.frombuffer(data, dtype=torch.uint8)], self._other_end, tag)
+
+    def _finish_sends(self, leave: int) -> None:
+        while len(self._sends) > leave:
+            self._sends.popleft().wait(_FOREVER)
+
+
+class _WireErrors:
+    """Turns gloo's errors into ``WireClosed``."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, RuntimeError):
+            # The system gives up on a silent connection after many minutes. That is lost contact, no death.
+            if any(words in str(error) for words in ("timed out", "No route", "unreachable")):
+                raise WireClosed("can no longer be reached", gone=False) from None
+            raise WireClosed from None
+
+
+_as_wire_errors = _WireErrors()

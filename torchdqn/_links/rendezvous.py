@@ -1,88 +1,146 @@
-"""How two neighbours find each other. The store is needed only here, and never once they are linked."""
+"""How two neighbours find each other for gloo. The store is needed only here, never once they are linked."""
 
-import contextlib
+import os
 import secrets
+import socket
+import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import timedelta
-from typing import Any
 
 import torch.distributed as dist
-from torch._C._distributed_c10d import PrefixStore, Store
-from torch.distributed.rendezvous import rendezvous
 
 from .errors import NetworkError
+from .forks import kept_from_children
 
-_own_store: list[Store] = []  # kept for the life of the process, which may be its server
-
-
-def open_groups(rank: int, peers: Sequence[int], timeout: float) -> dict[int, Any]:
-    """A gloo group of two with each peer."""
-    deadline = time.monotonic() + timeout
-    groups = {}
-    suspect = None
-    try:
-        store = PrefixStore("torchdqn", _store(timeout))
-        # Every rank takes its edges in one global order, so that none waits in a circle.
-        for suspect, name in sorted(_fresh_names(store, rank, peers, deadline).items()):
-            groups[suspect] = dist.ProcessGroupGloo(
-                PrefixStore(name, store), int(rank > suspect), 2, timedelta(seconds=timeout)
-            )
-    except NetworkError:
-        raise
-    except RuntimeError as error:
-        target = "the rendezvous store" if suspect is None else f"rank {suspect}"
-        raise NetworkError(
-            f"rank {rank} could not connect to {target} at iteration 0: check that every rank is running, "
-            "that MASTER_ADDR is right, and that GLOO_SOCKET_IFNAME names an interface that its "
-            f"neighbours reach ({str(error).splitlines()[0]})",
-            suspect,
-            0,
-        ) from error
-    return groups
+_PROBE_SECONDS = 1.0
+_PAIRING_SECONDS = 10.0
 
 
-def _store(timeout: float) -> Store:
-    if dist.is_initialized():
-        store: Store = dist.distributed_c10d._get_default_store()
-        return store
-    if not _own_store:
-        _own_store.append(next(rendezvous("env://", timeout=timedelta(seconds=timeout)))[0])
-    return _own_store[0]
+class _OwnStore:
+    """The store at MASTER_ADDR. It is kept for the life of the process, which may be its server."""
+
+    lock = threading.Lock()
+    store: dist.Store | None = None
+    serving = False
 
 
-def _fresh_names(store: Store, rank: int, peers: Sequence[int], deadline: float) -> dict[int, str]:
-    """A name for each edge that no earlier connection has used.
+class Rendezvous:
+    """Raises ``ValueError`` at once if nothing says where the store is."""
 
-    torchrun keeps its store across restarts, so a key may be a dead process's. Each end therefore posts a
-    random token beside the last one that it saw from the other, until it finds its own token echoed.
-    """
-    token = secrets.token_hex(8)
-    seen = dict.fromkeys(peers, "")
-    for peer in peers:
-        store.set(f"{rank}>{peer}", f"{token} ")
-    names: dict[int, str] = {}
-    pause = 0.001
-    while True:
-        for peer in peers:
-            if peer in names or not store.check([f"{peer}>{rank}"]):
-                continue
-            with contextlib.suppress(ValueError):
-                theirs, echo = store.get(f"{peer}>{rank}").decode().split(" ")
-                if theirs != seen[peer]:
-                    seen[peer] = theirs
-                    store.set(f"{rank}>{peer}", f"{token} {theirs}")
-                if echo == token:
-                    names[peer] = "".join(sorted([token, theirs]))
-        missing = [peer for peer in peers if peer not in names]
-        if not missing:
-            return names
-        if time.monotonic() > deadline:
-            raise NetworkError(
-                f"rank {missing[0]} did not connect to rank {rank} in time, at iteration 0: check that it is "
-                "running and has the same topology; if it is only slow to start, raise timeout",
-                missing[0],
-                0,
-            )
-        time.sleep(pause)
-        pause = min(0.05, pause * 1.5)
+    def __init__(self, rank: int, number: int, timeout: float) -> None:
+        self._rank = rank
+        self._prefix = f"torchdqn/{number}"
+        self._timeout = timedelta(seconds=timeout)
+        self._group_store = _store_of_process_group() if dist.is_initialized() else None
+        if self._group_store is None:
+            self._address = _master_address(rank)
+            if rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True":
+                self._serve()
+
+    def meet(self, peer: int, cancelled: threading.Event) -> dist.Store:
+        """Block until ``peer`` calls this too, and return a store that only these two calls share.
+
+        A key may be a dead process's, or an earlier call's. Each end therefore posts a random token beside
+        the last one that it saw from the other, until it finds its own token echoed.
+        """
+        store = self._group_store or self._own_store()
+        mine, theirs = f"{self._prefix}/{self._rank}>{peer}", f"{self._prefix}/{peer}>{self._rank}"
+        token, seen = secrets.token_hex(8), ""
+
+        def is_echoed() -> bool:
+            nonlocal seen
+            posted, _, echo = (store.get(theirs).decode() if store.check([theirs]) else "").partition(" ")
+            if posted != seen:
+                seen = posted
+                store.set(mine, f"{token} {seen}")
+            return echo == token
+
+        try:
+            store.set(mine, f"{token} ")
+            _poll(is_echoed, cancelled)
+        except RuntimeError:
+            if store is _OwnStore.store and not _OwnStore.serving:
+                _OwnStore.store = None  # its host may be started again
+            raise
+        return _PairStore(store, f"{self._prefix}/{min(token, seen)}{max(token, seen)}/", cancelled)
+
+    def _serve(self) -> None:
+        with _OwnStore.lock:
+            if _OwnStore.store is None:
+                try:
+                    with kept_from_children():
+                        _OwnStore.store = dist.TCPStore(
+                            *self._address,
+                            None,
+                            True,
+                            self._timeout,
+                            wait_for_workers=False,
+                            multi_tenant=True,
+                        )
+                except RuntimeError as error:
+                    raise NetworkError(
+                        f"rank 0 could not connect at iteration 0, as it cannot open the rendezvous store: "
+                        f"check MASTER_ADDR, and that MASTER_PORT is free ({str(error).splitlines()[0]})",
+                        None,
+                        0,
+                    ) from error
+                _OwnStore.serving = True
+
+    def _own_store(self) -> dist.Store:
+        with _OwnStore.lock:
+            if _OwnStore.store is None:
+                # torch would wait for the server in a call that cannot be cancelled, and fill the log.
+                socket.create_connection(self._address, _PROBE_SECONDS).close()
+                _OwnStore.store = dist.TCPStore(*self._address, None, False, self._timeout)
+            return _OwnStore.store
+
+
+class _PairStore(dist.Store):
+    """Where gloo swaps addresses. It polls, since a store that blocks would hold up the other links."""
+
+    def __init__(self, store: dist.Store, prefix: str, cancelled: threading.Event) -> None:
+        super().__init__()
+        self._store = store
+        self._prefix = prefix
+        self._cancelled = cancelled
+
+    def set(self, key: str, value: str) -> None:
+        self._store.set(self._prefix + key, value)
+
+    def get(self, key: str) -> bytes:
+        self.wait([key])
+        return self._store.get(self._prefix + key)
+
+    def check(self, keys: Sequence[str]) -> bool:
+        return self._store.check([self._prefix + key for key in keys])
+
+    def wait(self, keys: Sequence[str], timeout: timedelta | None = None) -> None:
+        _poll(
+            lambda: self.check(keys),
+            self._cancelled,
+            timeout.total_seconds() if timeout else _PAIRING_SECONDS,
+        )
+
+
+def _poll(done: Callable[[], bool], cancelled: threading.Event, seconds: float = float("inf")) -> None:
+    start = time.monotonic()
+    while not done():
+        waited = time.monotonic() - start
+        if cancelled.wait(min(0.001 + waited / 10, 0.1)) or waited > seconds:
+            raise TimeoutError("the other end did not answer")
+
+
+def _master_address(rank: int) -> tuple[str, int]:
+    host, port = os.environ.get("MASTER_ADDR"), os.environ.get("MASTER_PORT", "")
+    if not host or not (port.isdecimal() and 0 < int(port) < 65536):
+        raise ValueError(
+            f"rank {rank} does not know where to meet the other ranks: on every rank, set MASTER_ADDR to the "
+            "address of rank 0's machine and MASTER_PORT to a free port there, such as 29500; if this "
+            "process is meant to train alone, set RANK=0 and WORLD_SIZE=1"
+        )
+    return host, int(port)
+
+
+def _store_of_process_group() -> dist.Store:
+    return dist.group.WORLD.get_group_store()

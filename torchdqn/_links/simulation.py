@@ -28,7 +28,9 @@ class SimulatedNode:
         self.simulation = simulation
         self.rank = rank
         self.links: list[Any] = []  # in the order of connecting, which pairs them with other nodes' links
+        self.has_deadline = False  # it waits for something that may rightly never come
         self.at_exit: list[Callable[[], None]] = []
+        self.stuck = False  # woken only because no node can go on
         self.finished = False
         self.ready: Callable[[], bool] | None = None  # set while it is blocked
         self.turn = threading.Semaphore(0)
@@ -40,7 +42,8 @@ class SimulatedNode:
 
     def block(self, ready: Callable[[], bool]) -> bool:
         """Let the others run until ``ready()``. False if it can never come true."""
-        if not ready() and self.simulation.error is None:
+        self.stuck = False
+        while not ready() and not self.stuck and self.simulation.error is None:
             self.ready = ready
             self.generators = _generators()
             self.simulation.pass_turn()
@@ -66,6 +69,7 @@ class Simulation:
         seed = int(torch.randint(2**31, (), generator=torch.default_generator.clone_state()))
         self.nodes = [SimulatedNode(self, rank, seed + rank) for rank in range(topology.size)]
         self.runnable = deque(self.nodes)
+        self.severed: set[frozenset[int]] = set()  # pairs of nodes that cannot connect
         self.error: BaseException | None = None
         self._done = threading.Event()
 
@@ -96,11 +100,12 @@ class Simulation:
     def pass_turn(self) -> None:
         if not self.runnable:
             # If nodes are left, all wait for each other: wake one, so that it reports the deadlock.
-            stuck = next((node for node in self.nodes if not node.finished), None)
+            left = [node for node in self.nodes if not node.finished]
+            stuck = max(left, key=lambda node: node.has_deadline, default=None)
             if stuck is None:
                 self._done.set()
                 return
-            stuck.ready = None
+            stuck.ready, stuck.stuck = None, True
             self.runnable.append(stuck)
         self.runnable.popleft().turn.release()
 
@@ -117,7 +122,7 @@ class Simulation:
         try:
             self.check()
             results[node.rank] = train(node.rank)
-            for finish in list(node.at_exit):
+            for finish in node.at_exit[::-1]:
                 finish()
         except BaseException as error:
             if self.error is None:
@@ -128,8 +133,6 @@ class Simulation:
             for links in node.links:
                 links.close(patient=False)
             node.at_exit.clear()
-            for peer in self.topology.neighbours(node.rank):
-                self.nodes[peer].wake()
             self.pass_turn()
 
 

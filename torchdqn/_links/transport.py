@@ -5,6 +5,7 @@ Headers, the cutting of messages into frames, heartbeats, timeouts and the threa
 
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 
 Frame = bytes | bytearray | memoryview
 
@@ -47,6 +48,25 @@ class Wire(ABC):
         Raises ``WireClosed`` after the last frame that arrived.
         """
 
+    def send_body(self, frames: Sequence[memoryview]) -> Iterator[None]:
+        """Send frames whose lengths the other end knows, and yield after each. It calls ``receive_body``."""
+        for frame in frames:
+            self.send(frame)
+            yield
+
+    def receive_body(self, frames: Sequence[memoryview]) -> Iterator[None]:
+        """Fill ``frames``, and yield after each. A wire that can receive in place saves a copy here."""
+        for frame in frames:
+            received = memoryview(self.receive())[: len(frame)]
+            if len(received) < len(frame):
+                raise WireClosed("sent a damaged message", gone=False)
+            frame[:] = received
+            yield
+
+    def wait_closed(self) -> None:
+        """Block until the wire ends, and raise ``WireClosed``. Only for a ``receive`` that can miss it."""
+        return
+
     @abstractmethod
     def close(self) -> None:
         """End the wire without blocking. Calls that are blocked at either end raise ``WireClosed``."""
@@ -82,3 +102,13 @@ class Transport(ABC):
     @abstractmethod
     def close(self) -> None:
         """Free what this transport holds. Its wires are closed, and its calls of ``connect`` cancelled."""
+
+
+class NoTransport(Transport):
+    """For a node without neighbours."""
+
+    def connect(self, peer: int, cancelled: threading.Event) -> Wire:
+        raise WireClosed("is no neighbour", gone=False)
+
+    def close(self) -> None:
+        pass

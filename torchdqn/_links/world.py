@@ -1,16 +1,25 @@
 """Where this code runs: its rank, the number of ranks, and the transport that joins them."""
 
+import itertools
 import os
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch.distributed as dist
 
 from .._topology.topology import Topology
-from .gloo import GlooLinks
+from .framed import FramedLinks
+from .gloo import GlooTransport
+from .launchers import find_launch
 from .links import Links
 from .local import LocalLinks
-from .rendezvous import open_groups
 from .simulation import SimulatedNode, current_node
+from .transport import NoTransport, Transport
+
+if TYPE_CHECKING:
+    from .sites import Site
+
+_connections = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -18,43 +27,68 @@ class World:
     rank: int
     size: int
     simulated: SimulatedNode | None = None
+    site: "Site | None" = None
+    launched: bool = False  # as one of the processes of a launcher, a process group or a network of sites
 
     @classmethod
-    def find(cls) -> "World":
-        """A simulation, else an initialised process group, else torchrun's environment, else one node."""
+    def find(cls, topology: Topology | None = None) -> "World":
+        """A simulation, else a site file, else a process group, else a launcher's variables, else one node.
+
+        A task of Slurm or MPI that asks for a ``topology`` of one node trains alone.
+        """
         if (node := current_node()) is not None:
             return cls(node.rank, node.simulation.topology.size, node)
+        if path := os.environ.get("TORCHDQN_SITE"):
+            return cls._of_site(path)
         if dist.is_available() and dist.is_initialized():
-            return cls(dist.get_rank(), dist.get_world_size())
-        if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ:
+            return cls(dist.get_rank(), dist.get_world_size(), launched=True)
+        launch, alone = find_launch(), isinstance(topology, Topology) and topology.size == 1
+        if launch is None or (launch.scheduled and (alone or launch.size == 1)):
             return cls(0, 1)
-        rank, size = os.environ["RANK"], os.environ["WORLD_SIZE"]
-        if not (rank.isdecimal() and size.isdecimal() and int(rank) < int(size)):
+        return cls(launch.rank, launch.size, launched=True)
+
+    @classmethod
+    def _of_site(cls, path: str) -> "World":
+        from .sites import load_site  # only now, since it takes time to import
+
+        if (launch := find_launch()) is not None and launch.size > 1:
             raise ValueError(
-                f"RANK={rank} does not fit WORLD_SIZE={size}: launch with torchrun, or unset both"
+                f"TORCHDQN_SITE makes this process a whole site, but it is one of {launch.size} that a "
+                "launcher started: start one process with plain python, or unset TORCHDQN_SITE"
             )
-        return cls(int(rank), int(size))
+        site = load_site(path)
+        return cls(site.rank, site.size, site=site, launched=True)
 
     def fitted(self, topology: Topology | None) -> Topology:
         """The topology to use: the given one if it fits, or a default."""
         if topology is None:
+            if self.site is not None:
+                return self.site.topology
             return self.simulated.simulation.topology if self.simulated else Topology.expander(self.size)
         if not isinstance(topology, Topology):
             raise TypeError(
                 f"topology must be a Topology or None, not {topology!r}; to set only a stepsize, write lr=..."
             )
         if topology.size != self.size:
+            cure = f"launch {topology.size} ranks with torchrun or simulate()"
             raise ValueError(
-                f"the topology has {topology.size} nodes but the world size is {self.size}: launch "
-                f"{topology.size} ranks with torchrun or simulate(), or pass a topology of {self.size} nodes"
+                f"the topology has {topology.size} nodes but the world size is {self.size}: "
+                f"{'leave it out' if self.site else cure}, or pass a topology of {self.size} nodes"
             )
+        if self.site is not None:
+            self.site.require_dialable(topology)
         return topology
 
-    def link(self, topology: Topology, timeout: float, payload_limit: int) -> Links:
+    def link(self, topology: Topology, timeout: float) -> Links:
+        """This rank's links, none of which is dialled yet."""
         peers = topology.neighbours(self.rank)
         if self.simulated is not None:
-            links = LocalLinks(self.simulated, peers)
-            links.connect()
-            return links
-        groups = open_groups(self.rank, peers, timeout) if peers else {}
-        return GlooLinks(self.rank, self.size, groups, timeout, payload_limit)
+            return LocalLinks(self.simulated, peers)
+        return FramedLinks(self._transport(timeout) if peers else NoTransport(), peers, self.size, timeout)
+
+    def _transport(self, timeout: float) -> Transport:
+        if self.site is not None:
+            from .sites import SiteTransport
+
+            return SiteTransport(self.site, next(_connections), timeout)
+        return GlooTransport(self.rank, next(_connections), timeout)

@@ -1,6 +1,7 @@
 """Full gradients: one call of ``step(closure)`` is one iteration of a method."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,16 +12,18 @@ from .._group.network import Network
 from .._links.errors import DisagreementError
 from .._methods.node import AnyMethod, Node, Point
 from .._methods.vectors import dot, is_finite, norm
+from .copies import copied
 from .engine import Closure, Engine, Progress
 from .flat import FlatParameters
-from .plain import copied
 
 _CHECK_INTERVAL = 25
 
 
 class FullGradientEngine(Engine):
-    """``lr_unit`` is the group stepsize that the method sees as 1. With ``watchful``, the closure is now and
-    then called again at a known point, to catch one that draws minibatches."""
+    """``lr_unit`` is the group stepsize that the method sees as 1. With ``checks_closure``, the closure is
+    now and then called again at a known point, to catch one that draws minibatches."""
+
+    rejoinable = True  # every method can start from weights that differ between the nodes
 
     def __init__(
         self,
@@ -30,35 +33,42 @@ class FullGradientEngine(Engine):
         optimizer: Optimizer,
         method: AnyMethod,
         lr_unit: float = 1.0,
-        watchful: bool = False,
+        checks_closure: bool = False,
     ) -> None:
         super().__init__(flat, network, progress, optimizer)
         self._method = method
         self._lr_unit = lr_unit
-        self._watchful = watchful
+        self._checks_closure = checks_closure
         self._point: Point | None = None
         self._state: Any = None
+        self._restarting = False  # the point is still good for measuring, but not for going on from
+        self._used: set[int] = set()  # slots that have had a gradient on this node
+        self._unused: set[int] = set()  # and on no node: as in torch.optim, weight decay leaves them alone
         self._first_sizes = (0.0, 0.0)  # of the loss and the gradient: the scale on which a change counts
 
     def step(self, closure: Closure) -> Tensor:
         """One iteration. If it raises, the model and the state are as they were."""
         lr = self._lr()
         x = self.flat.x.clone()
-        point, state = self._point, self._state
+        point, state = None if self._restarting else self._point, self._state
         try:
             if point is not None and not torch.equal(x, point.x):
                 # New weights make the state stale. Neighbours that kept theirs will see another generation.
                 point = None
-                self.network.connection.generation += 1
+                self.network.endpoint.generation += 1
             elif point is not None and self._check_is_due():
                 self._require_same(point, self._evaluate(closure, x))
             while True:
                 membership = self.network.membership
-                node = Node(self.network, lambda x: self._evaluate(closure, x), lr, self.progress.iterations)
+                diagnostics: dict[str, Any] = {}
+                node = Node(
+                    self.network, partial(self._evaluate, closure), lr, self.progress.iterations, diagnostics
+                )
                 if point is None:
                     point = self._first_point(closure, x)
                     state = self._method.start(node, point)
                 new, state = self._method.step(node, point, state)
+                unused = self._unused and self._unused & self._find_unused()
                 self.network.agree()
                 if self.network.membership is membership:
                     break
@@ -67,11 +77,13 @@ class FullGradientEngine(Engine):
             x = new.x
         finally:
             self.flat.write(x)
-        self._point, self._state = new, state
+        self._point, self._state, self._restarting = new, state, False
+        if unused != self._unused:  # a parameter has come into use, and its decay changes the objective
+            self.restart()
         self.progress.iterations += 1
         self.progress.steps += 1
-        self.progress.diagnostics = {"loss": new.loss, **node._diagnostics}
-        return torch.tensor(point.loss, dtype=x.dtype)
+        self.progress.diagnostics = {"loss": new.loss, **diagnostics}
+        return torch.tensor(point.loss, dtype=x.dtype, device="cpu")
 
     def idle(self) -> None:
         raise DisagreementError(
@@ -88,16 +100,24 @@ class FullGradientEngine(Engine):
         return self._point
 
     def state_dict(self) -> dict[str, Any]:
-        point = None if self._point is None else self._point._asdict()
-        return copied({"point": point, "method": self._state, "first_sizes": list(self._first_sizes)})
+        point = None if self._point is None or self._restarting else self._point._asdict()
+        state = {"point": point, "method": self._state, "first_sizes": list(self._first_sizes)}
+        return copied(state | {"unused": sorted(self._unused)})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = copied(state, self.flat.x.device)
         self._point = None if state["point"] is None else Point(**state["point"])
-        self._state = state["method"]
+        self._state, self._restarting = state["method"], False
         self._first_sizes = tuple(state["first_sizes"])
+        self._unused = set(state.get("unused", ()))
 
     def restart(self) -> None:
+        self._state, self._restarting = None, True
+
+    def common_state(self) -> None:
+        """The weights are all that a node needs."""
+
+    def adopt(self, common: None) -> None:
         self._point = self._state = None
 
     def _lr(self) -> float:
@@ -110,24 +130,41 @@ class FullGradientEngine(Engine):
         return rates.pop() / self._lr_unit
 
     def _evaluate(self, closure: Closure, x: Tensor) -> Point:
+        return self._with_decay(self._call(closure, x))
+
+    def _call(self, closure: Closure, x: Tensor) -> Point:
         self.flat.write(x)
         with torch.enable_grad():
             returned = closure()
         self.progress.gradient_evaluations += 1
-        if returned is None or all(slot.parameter.grad is None for slot in self.flat.slots):
+        if returned is None or all(parameter.grad is None for parameter in self.flat.parameters):
             raise ValueError(
                 "the closure must compute the loss, call backward() on it and return it, but it "
                 + ("returned None" if returned is None else "left no gradient")
             )
-        loss, gradient = float(returned), self.flat.gradient()
-        for slot in self.flat.slots:
-            if decay := self.groups[slot.group]["weight_decay"]:
+        self._used.update(i for i, parameter in enumerate(self.flat.parameters) if parameter.grad is not None)
+        return Point(x, float(returned), self.flat.gradient())
+
+    def _find_unused(self) -> set[int]:
+        if not any(group["weight_decay"] for group in self.groups):
+            return set()
+        used = torch.tensor([i in self._used for i in range(len(self.flat.slots))], device="cpu")
+        return {
+            i for i, anywhere in enumerate(self.network.reduce(used, torch.maximum).tolist()) if not anywhere
+        }
+
+    def _with_decay(self, point: Point) -> Point:
+        x, loss, gradient = point
+        for index, slot in enumerate(self.flat.slots):
+            if (decay := self.groups[slot.group]["weight_decay"]) and index not in self._unused:
                 loss += decay / 2 * dot(x[slot.span], x[slot.span])
                 gradient[slot.span].add_(x[slot.span], alpha=decay)
         return Point(x, loss, gradient)
 
     def _first_point(self, closure: Closure, x: Tensor) -> Point:
-        point = self._evaluate(closure, x)
+        point = self._call(closure, x)
+        self._unused = self._find_unused()
+        point = self._with_decay(point)
         if not (math.isfinite(point.loss) and is_finite(point.gradient)):
             raise FloatingPointError(
                 f"rank {self.network.rank} has a loss or gradient that is not finite at the starting point: "
@@ -138,11 +175,11 @@ class FullGradientEngine(Engine):
 
     def _check_is_due(self) -> bool:
         iterations = self.progress.iterations
-        return self._watchful and (iterations == 1 or iterations % _CHECK_INTERVAL == 0)
+        return self._checks_closure and (iterations == 1 or iterations % _CHECK_INTERVAL == 0)
 
     def _require_same(self, before: Point, again: Point) -> None:
         # The same rows in another order give other rounding errors, and those are no change.
-        rounding = max(torch.finfo(slot.parameter.dtype).eps for slot in self.flat.slots)
+        rounding = max(torch.finfo(parameter.dtype).eps for parameter in self.flat.parameters)
         tolerance = max(math.sqrt(rounding), 1e-5)
         loss_scale = max(abs(before.loss), self._first_sizes[0])
         gradient_scale = max(norm(before.gradient), self._first_sizes[1])

@@ -94,17 +94,14 @@ class DecentralizedOptimizer(Optimizer):
     def stats(self) -> Stats:
         """This node's cumulative counters and latest diagnostics."""
         session = self._session
-        present = set(range(self.topology.size))
-        if session.connection is not None:
-            present.intersection_update(session.connection.training.membership.members)
-            present.intersection_update(session.connection.control.membership.members)
         return Stats(
             self._replica.progress.diagnostics,
             iterations=self._replica.progress.iterations,
             steps=self._replica.progress.steps,
             gradient_evaluations=self._replica.progress.gradient_evaluations,
             **vars(session.traffic),
-            lost_ranks=[rank for rank in range(self.topology.size) if rank not in present],
+            lost_ranks=session.lost_ranks,
+            wait_seconds=session.waited,
         )
 
     def step(self, closure: Closure | None = None) -> Any:

@@ -1,27 +1,27 @@
-"""An optimizer's life on the network: the common start, meetings of all ranks, and leaving."""
+"""An optimizer's life on the network: connecting, steps, calls that need all ranks, and leaving."""
 
-import atexit
 import contextlib
 import logging
-import sys
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from enum import Enum
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import torch
-from torch import nn
 
 from .._checks import require_choice, require_number
 from .._group.connection import Connection
-from .._group.network import Traffic
+from .._group.endpoint import Traffic
 from .._links.errors import DisagreementError, NetworkError
 from .._links.world import World
 from .._topology.topology import Topology
-from . import collectives
-from .checkpoint import Saved
-from .engine import FULL_GRADIENT, Engine
+from . import exits
+from .barrier import Barrier
+from .barrier import Call as Call
+from .engine import FULL_GRADIENT
+from .recovery import Recovery
 from .replica import Replica
+from .saved_state import Saved
 
 Result = TypeVar("Result")
 
@@ -38,42 +38,30 @@ class FailurePolicy:
         require_number("timeout", self.timeout, above=0, at_most=1e8)
 
 
-class Call(Enum):
-    """The calls in which all ranks meet."""
-
-    AVERAGED = "averaged()"
-    SHOULD_STOP = "should_stop()"
-    ALL_REDUCE = "all_reduce()"
-    OPTIMALITY_ERROR = "optimality_error()"
-    PARAMETERS = "step() with new parameters"
-    CLOSE = "close()"
+class _Connected(NamedTuple):
+    connection: Connection
+    recovery: Recovery
+    barrier: Barrier
 
 
 class Session:
     """Nothing happens before the first call that needs the others, so that the user may still load or move
     the model after making the optimizer."""
 
-    def __init__(
-        self,
-        topology: Topology | None,
-        policy: FailurePolicy,
-        replica: Any,
-        build: Any = None,
-    ) -> None:
-        self.world = World.find()
+    def __init__(self, topology: Topology | None, policy: FailurePolicy, replica: Replica) -> None:
+        self.world = World.find(topology)
         self.topology = self.world.fitted(topology)
         self.policy = policy
-        self.replica: Replica = replica if build is None else Replica(replica, build)
-        self.progress = self.replica.progress
         self.traffic = Traffic()
-        self.connection: Connection | None = None
         self.closed = False
-        self.newcomer = False
-        self.waited = 0.0
+        self._replica = replica
+        self._handed_over = Connection.take_shared()
+        self._connected: _Connected | None = None
+        self._cancel_exit: Callable[[], None] = lambda: None
 
-    mode = property(lambda self: self.replica.mode)
-    engine = property(lambda self: self.replica.engine)
-    loaded = property(lambda self: self.replica.loaded)
+    @property
+    def connection(self) -> Connection | None:
+        return None if self._connected is None else self._connected.connection
 
     @property
     def failed(self) -> bool:
@@ -81,153 +69,192 @@ class Session:
 
     @property
     def interrupted(self) -> bool:
-        if self.engine is None or self.connection is None:
-            return self.loaded is not None and self.loaded["interrupted"]
-        return self.failed or not self.connection.training.intact
+        """Whether a state saved now may not fit the other ranks'."""
+        replica = self._replica
+        if replica.engine is None or self._connected is None:
+            return replica.loaded is not None and replica.loaded["interrupted"]
+        connection, recovery, _ = self._connected
+        return self.failed or not connection.intact or recovery.method_is_stale
+
+    @property
+    def lost_ranks(self) -> list[int]:
+        if self.connection is None:
+            return []
+        return sorted(set(range(self.topology.size)).difference(self.connection.membership.members))
+
+    @property
+    def waited(self) -> float:
+        """The seconds spent waiting for neighbours. A simulation has no clock, and counts none."""
+        return 0.0 if self.connection is None or self.world.simulated else self.connection.waited
 
     @contextlib.contextmanager
-    def communicating(self) -> Iterator[Connection]:
+    def communicating(self) -> Iterator[_Connected]:
         """A stretch in which the ranks rely on each other: an error in it ends this rank's links."""
+        progress = self._replica.progress
         if self.connection is not None and (error := self.connection.error) is not None:
             raise NetworkError(
                 f"this optimizer lost its links earlier ({error!s:.300}): save its state_dict, and load that "
                 "into a new optimizer on every rank",
                 getattr(error, "rank", self.world.rank),
-                getattr(error, "iteration", self.progress.iterations),
+                getattr(error, "iteration", progress.iterations),
             )
         if self.closed:
             raise RuntimeError("this optimizer is closed: make a new one, and load this one's state_dict")
         if self.world.simulated is not None:
             self.world.simulated.simulation.check()
-        connection = self.connection or self._connect()
-        self.replica.read()
-        connection.iteration = self.progress.iterations
+        connected = self._connected or self._connect()
+        self._replica.read()
+        connected.connection.iteration = progress.iterations
         try:
-            yield connection
+            yield connected
         except BaseException as error:
             if self.world.size > 1:
-                connection.abort(error)
+                connected.connection.abort(error)
             raise
-
-    def start(self, connection: Connection, mode: str | None) -> bool:
-        """Settle the mode and the starting weights with the others. True if this rank's weights changed."""
-        return self.replica.start(connection, mode)
 
     def join(self) -> bool:
         """Connect. True if this rank has entered a running network, and not yet taken a step there."""
-        with torch.no_grad(), self.communicating():
-            return self.newcomer
+        with torch.no_grad(), self.communicating() as (connection, recovery, _):
+            if connection.outside:
+                recovery.as_member(lambda: None)
+                recovery.weights_replaced = False
+            return recovery.newcomer
 
     def take_step(self, mode: str, step: Callable[[bool], Result]) -> Result:
         """Run the engine's ``step``, which is told whether the weights have just been replaced."""
-        with torch.no_grad(), self.communicating() as connection:
-            return step(self.replica.start(connection, mode))
+        with torch.no_grad(), self.communicating() as (connection, recovery, barrier):
+
+            def attempt() -> Result:
+                barrier.require_company()
+                replaced = self._replica.start(connection, mode) or recovery.weights_replaced
+                if recovery.newcomer and self._replica.mode != mode:
+                    raise ValueError(
+                        f"rank {self.world.rank} cannot rejoin: the network trains in {self._replica.mode} "
+                        "mode, so call step() as the other ranks do"
+                    )
+                recovery.newcomer = recovery.weights_replaced = False
+                recovery.before_step()
+                result = step(replaced)
+                recovery.after_step()
+                return result
+
+            return recovery.as_member(attempt)
 
     def collective(
         self, call: Call, work: Callable[[Connection, bool], Result], flag: bool = False
     ) -> Result:
         """Wait for all ranks, then run ``work``, which is told whether any of them raised ``flag``."""
-        with torch.no_grad(), self.communicating() as connection:
-            return work(connection, self.synchronize(connection, call, flag)[1])
+        with torch.no_grad(), self.communicating() as (connection, recovery, barrier):
 
-    def synchronize(self, connection: Connection, call: Call, flag: bool = False) -> tuple[Call, bool]:
-        """Wait for all ranks, making up the steps that others took more, so that nobody waits in vain.
+            def attempt() -> Result:
+                if recovery.newcomer:
+                    return self._answer_alone(connection, call, work, flag)
+                self._replica.start(connection, None)
+                return work(connection, barrier.wait(call, flag)[1])
 
-        Returns the call that the ranks make, which for a closing rank may be another, and whether any of
-        them raised ``flag``.
-        """
-        self.start(connection, None)
-        network, engine = connection.control, self.engine
-        if engine is not None:
-            engine.settle()
-            network.serve = lambda: self._serve_one_exchange(engine)
-        try:
-            membership = None
-            while (
-                membership is not network.membership
-            ):  # a rank that died meanwhile may have drawn others further on
-                membership = network.membership
-                steps, flagged, *made = collectives.largest(
-                    network, [self.progress.steps, flag, *(call is other for other in Call)]
-                )
-        finally:
-            network.serve = None
-        calls = [other for other, yes in zip(Call, made, strict=True) if yes]
-        served = {Call.AVERAGED, Call.SHOULD_STOP}  # what a closing rank can take part in
-        if len(calls) > 1 and not (calls[0] in served and calls[1] is Call.CLOSE):
-            raise DisagreementError(
-                f"some ranks called {calls[0].value} and others {calls[1].value}: "
-                "make these calls on every rank, in the same order"
-            )
-        if engine is not None:
-            while self.progress.steps < steps:
-                engine.idle()
-            engine.settle()
-        connection.generation += 1
-        return calls[0], bool(flagged)
-
-    def average(self, connection: Connection, model: nn.Module | None) -> Callable[[], None]:
-        return self.replica.average(connection, model)
+            return recovery.as_member(attempt)
 
     def close(self, error: BaseException | None = None) -> None:
         """Leave. In minibatch mode, first keep serving the neighbours until all ranks are done."""
         if self.closed:
             return
         try:
-            if error is None and self.mode != FULL_GRADIENT and self.world.size > 1 and not self.failed:
-                with torch.no_grad(), self.communicating() as connection:
-                    while (call := self.synchronize(connection, Call.CLOSE)[0]) is not Call.CLOSE:
-                        if call is Call.AVERAGED:
-                            self.average(connection, None)()
+            if self._connected is not None:
+                self._replica.release()
+            if (
+                error is None
+                and self._replica.mode != FULL_GRADIENT
+                and self.world.size > 1
+                and not self.failed
+            ):
+                self._serve_to_the_end()
         except NetworkError as failure:
             # This rank's work is done. Most often another is only busy, saving or evaluating.
             _log.info("rank %d leaves without waiting for the others: %s", self.world.rank, failure)
         finally:
             self.closed = True
-            atexit.unregister(self._at_exit)
-            if self.connection is not None:
+            self._cancel_exit()
+            if self._connected is not None:
+                self._connected.barrier.close()
+            if (connection := self.connection or self._handed_over) is not None:
                 if error is not None:
-                    self.connection.abort(error)
-                self.connection.close()
+                    connection.abort(error)
+                connection.close()
 
     def require_loadable(self, saved: Saved) -> None:
-        if self.engine is not None and (saved["interrupted"] or self.interrupted or self.closed):
+        if self._replica.engine is not None and (saved["interrupted"] or self.interrupted or self.closed):
             raise RuntimeError(
                 "after a failure or close(), a state_dict can only be loaded into a new optimizer: "
                 "make one on every rank"
             )
 
     def load(self, saved: Saved) -> None:
-        if self.engine is not None and self.connection is not None:
+        replica = self._replica
+        if self._connected is not None and self._connected.recovery.newcomer:
+            _log.warning(
+                "rank %d has rejoined, so it keeps the network's state, not the loaded one", self.world.rank
+            )
+            return
+        if replica.engine is not None and self.connection is not None:
             with self.communicating():
-                self.engine.settle()
+                replica.engine.settle()
             # Ranks that go back by different amounts will find their generations unequal.
-            self.connection.generation += saved["progress"]["iterations"] - self.progress.iterations
-        self.replica.load(saved, self.connection)
+            self.connection.generation += saved["progress"]["iterations"] - replica.progress.iterations
+        replica.load(saved, self.connection)
         vars(self.traffic).update(saved["traffic"])
 
-    def _connect(self) -> Connection:
-        description = self.replica.prepare()
-        self.connection = Connection.connect(
+    def _connect(self) -> _Connected:
+        description = {**self._replica.prepare(), "on_failure": self.policy.on_failure}
+        tolerant, largest_payload = self.policy.on_failure == "continue", 4 * self._replica.flat.x.nbytes
+        connection = self._handed_over or Connection.connect(
             self.world,
             self.topology,
-            {**description, "on_failure": self.policy.on_failure},
+            description,
             timeout=self.policy.timeout,
-            tolerant=self.policy.on_failure == "continue",
-            largest_payload=4 * self.replica.flat.x.nbytes,
+            tolerant=tolerant,
+            largest_payload=largest_payload,
             traffic=self.traffic,
         )
+        recovery = Recovery(connection, self._replica, self.policy.timeout)
+        barrier = Barrier(connection, self._replica, recovery, self.communicating)
+        self._connected = _Connected(connection, recovery, barrier)
         if self.world.simulated is not None:
             self.world.simulated.at_exit.append(self.close)
         elif self.world.size > 1:
-            atexit.register(self._at_exit)
-        return self.connection
+            self._cancel_exit = exits.at_exit(self._at_exit)
+        if connection is self._handed_over:
+            with self.communicating():
+                connection.traffic = self.traffic
+                connection.allow(largest_payload)
+                connection.introduce(description, tolerant)
+        return self._connected
 
-    def _serve_one_exchange(self, engine: Engine) -> None:
-        iterations = self.progress.iterations
-        while self.progress.iterations == iterations:
-            engine.idle()
-        engine.settle()
+    def _answer_alone(
+        self, connection: Connection, call: Call, work: Callable[[Connection, bool], Result], flag: bool
+    ) -> Result:
+        """The others made this call before this rank rejoined, and now wait for its next step."""
+        if call is Call.OPTIMALITY_ERROR:
+            return cast(Result, math.inf)
+        if call is Call.ALL_REDUCE:
+            _log.warning(
+                "rank %d has just rejoined, so all_reduce() gives it only its own value until its next step",
+                self.world.rank,
+            )
+        with connection.alone():
+            return work(connection, flag)
 
-    def _at_exit(self) -> None:
-        self.close(getattr(sys, "last_value", None))  # set if an exception ended the program
+    def _serve_to_the_end(self) -> None:
+        with torch.no_grad(), self.communicating() as (connection, _, barrier):
+            if connection.outside:
+                return
+            self._replica.start(connection, None)
+            while (call := barrier.wait(Call.CLOSE)[0]) is not Call.CLOSE:
+                if call is Call.AVERAGED:
+                    self._replica.average(connection, None)()
+
+    def _at_exit(self, error: BaseException | None) -> None:
+        try:
+            with torch.inference_mode(False):
+                self.close(error)
+        except DisagreementError as mistake:  # a traceback would only point at the exit handler
+            _log.error("rank %d: %s", self.world.rank, mistake)

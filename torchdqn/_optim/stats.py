@@ -17,6 +17,7 @@ class Stats(dict[str, Any]):
     bytes_sent: int
     control_bytes_sent: int
     lost_ranks: list[int]
+    wait_seconds: float
 
     def __getattr__(self, name: str) -> Any:
         try:

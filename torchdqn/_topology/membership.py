@@ -1,4 +1,4 @@
-"""What a node needs to know of the graph while it runs, also after part of it was lost."""
+"""What a node needs to know of the graph while it runs, also after nodes have left or come back."""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -10,13 +10,17 @@ from numpy.typing import NDArray
 Matrix = NDArray[np.float64]
 Edge = tuple[int, int]
 
+_ROOT_SEARCHES = 8
+
 
 class Membership:
-    """A mixing matrix, and the ranks that still take part."""
+    """The ranks that take part, with their mixing matrix and tree. ``epoch`` counts the changes so far."""
 
-    def __init__(self, matrix: Matrix, members: Iterable[int]) -> None:
+    def __init__(self, matrix: Matrix, members: Iterable[int], epoch: int = 0) -> None:
         self.matrix = matrix
         self.members = tuple(sorted(members))
+        self.epoch = epoch
+        self._reaches: dict[int, int] = {}
 
     def weights(self, rank: int) -> dict[int, float]:
         """The weight of each neighbour, in rank order."""
@@ -48,22 +52,39 @@ class Membership:
 
     @cached_property
     def tree(self) -> "nx.DiGraph[int]":
-        """A shallow spanning tree, rooted at the middle of a long shortest path."""
+        """A shallow spanning tree: the shortest paths from a central node."""
+        return nx.bfs_tree(self.graph, self._centre())
+
+    def reach(self, rank: int) -> int:
+        """The number of hops from ``rank`` to the farthest member."""
+        if rank not in self._reaches:
+            self._reaches[rank] = max(nx.single_source_shortest_path_length(self.graph, rank).values())
+        return self._reaches[rank]
+
+    def restricted(self, members: Iterable[int], edges: Iterable[Edge], epoch: int) -> "Membership":
+        """Only these members and links. Each end of a link that is left out takes its weight."""
+        matrix = self.matrix.copy()
+        for a, b in sorted(set(self.edges).difference(edges)):
+            matrix[a, a] += matrix[a, b]
+            matrix[b, b] += matrix[a, b]
+            matrix[a, b] = matrix[b, a] = 0.0
+        return Membership(matrix, members, epoch)
+
+    def _centre(self) -> int:
+        """The middle of a long shortest path, unless a few searches find a better root, as in a grid."""
         end = self.members[0]
         for _ in range(2):
             paths = nx.single_source_shortest_path(self.graph, end)
             end = max(paths, key=lambda node: (len(paths[node]), node))
-        return nx.bfs_tree(self.graph, paths[end][len(paths[end]) // 2])
-
-    def without(self, lost: Iterable[Edge], rank: int) -> "Membership":
-        """The part that ``rank`` still reaches. Each end of a lost link takes its weight."""
-        lost = list(lost)
-        graph = self.graph.copy()
-        graph.remove_edges_from(lost)
-        members = nx.node_connected_component(graph, rank)
-        matrix = self.matrix.copy()
-        for a, b in {*lost, *(edge for edge in self.edges if not members.issuperset(edge))}:
-            matrix[a, a] += matrix[a, b]
-            matrix[b, b] += matrix[a, b]
-            matrix[a, b] = matrix[b, a] = 0.0
-        return Membership(matrix, members)
+        best = candidate = paths[end][len(paths[end]) // 2]
+        at_least = dict.fromkeys(self.members, 0)  # bounds on each node's reach
+        for _ in range(_ROOT_SEARCHES):
+            hops = nx.single_source_shortest_path_length(self.graph, candidate)
+            farthest = max(hops, key=lambda node: (hops[node], node))
+            for node, distance in nx.single_source_shortest_path_length(self.graph, farthest).items():
+                at_least[node] = max(at_least[node], distance, hops[node])
+            candidate = min(self.members, key=at_least.__getitem__)
+            if at_least[candidate] >= self.reach(best):
+                break
+            best = min(best, candidate, key=self.reach)
+        return int(best)

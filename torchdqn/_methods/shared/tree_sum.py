@@ -30,7 +30,7 @@ def sum_over_tree(network: Network, layout: Layout, header: Header, values: Tens
             try:
                 messages += [] if message is None else [(message, *layout.decode(message, header, values))]
             except ValueError:
-                network.connection.fail(
+                network.fail(
                     peer, "sent a message for other tensors (load one state on all ranks)"
                 )
         return messages
@@ -53,7 +53,7 @@ def sum_over_tree(network: Network, layout: Layout, header: Header, values: Tens
     if network.agree(spoilt=result is None):
         return None
     if result is None:
-        network.connection.fail(parents[0], "sent no result (make the same calls on every rank)")
+        network.fail(parents[0], "sent no result (make the same calls on every rank)")
     for _, _, child_values in from_below:
         rounded = rounded - child_values
     return Total(*result, passed_on=rounded)

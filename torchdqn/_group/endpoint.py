@@ -1,0 +1,127 @@
+"""What all traffic of one node shares: its links, the membership, counters, and notices of failure."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from torch import Tensor
+
+from .._links.errors import DisagreementError, NetworkError
+from .._links.links import HEADER_BYTES, Channel, Links, Message, Outage
+from .._topology.membership import Edge, Membership
+from .._topology.topology import Topology, full_membership
+from .packing import decode_json, encode_json
+
+GIVEN_UP = Outage("was given up", closed=False)
+
+
+@dataclass
+class Traffic:
+    messages_sent: int = 0
+    messages_skipped: int = 0
+    bytes_sent: int = 0
+    control_bytes_sent: int = 0
+
+
+class AlreadyRunning(Exception):
+    """A rank that meant to start with the others has learned that they are training already."""
+
+
+class Endpoint:
+    """With ``tolerant`` a lost link is skipped until the nodes agree on what is left (``Network.agree``).
+
+    Without, it raises here and, through a notice passed from neighbour to neighbour, everywhere else.
+    """
+
+    def __init__(self, rank: int, topology: Topology, links: Links, traffic: Traffic) -> None:
+        self.rank = rank
+        self.topology = topology
+        self.links = links
+        self.traffic = traffic
+        self.tolerant = False
+        self.starting = True  # it does not know yet that the network runs
+        self.iteration = 0  # for messages; the owner keeps it current
+        self.generation = 0  # barriers passed
+        self.waited = 0.0  # seconds
+        self.sent: Counter[tuple[int, Channel]] = Counter()  # messages in this epoch
+        self.received: Counter[tuple[int, Channel]] = Counter()
+        self.membership = full_membership(topology)
+        self.weights = self.membership.weights(rank)  # of each neighbour among the members
+        self.intact = True  # every link of the topology is in use, as far as this node has seen
+        self.offers: frozenset[Edge] = frozenset()  # unused links that are ready, each from its first rank
+        self.earlier_members: tuple[int, ...] = ()  # from an admission until the agreement that confirms it
+        self._notices = [links.inbox[peer, Channel.NOTICE] for peer in self.weights]
+
+    def membership_of(self, members: Iterable[int], edges: Iterable[Edge], epoch: int) -> Membership:
+        return full_membership(self.topology).restricted(members, edges, epoch)
+
+    def change(self, membership: Membership) -> None:
+        """The one event by which a node or a link leaves or comes. All members make it in the same call."""
+        weights = membership.weights(self.rank)
+        for peer in self.weights.keys() - weights.keys():
+            self.links.drop(peer, GIVEN_UP)
+        self.membership, self.weights = membership, weights
+        self.intact = len(membership.edges) == len(self.topology.edges)
+        self.offers = frozenset()
+        self.sent.clear()
+        self.received.clear()
+        self._notices = [self.links.inbox[peer, Channel.NOTICE] for peer in weights]
+
+    def send(self, peer: int, channel: Channel, payload: Tensor | None = None, sequence: int = 0) -> None:
+        epoch = self.membership.epoch % 256
+        self.links.send(peer, Message(channel, self.generation % 256, sequence % 256, payload, epoch))
+        size = HEADER_BYTES + (0 if payload is None else payload.numel())
+        if channel == Channel.TRAINING:
+            self.traffic.bytes_sent += size
+        else:
+            self.traffic.control_bytes_sent += size
+
+    def is_current(self, message: Message) -> bool:
+        """Whether its sender was in this epoch, and between the same two barriers."""
+        return (message.epoch, message.generation) == (self.membership.epoch % 256, self.generation % 256)
+
+    def wait(self, peer: int, ready: Callable[[], bool]) -> None:
+        """Block until ``ready()``, a notice, or the loss of ``peer``."""
+        start, notices = time.perf_counter(), self._notices
+        try:
+            self.links.wait(peer, lambda: ready() or any(notices))
+        finally:
+            self.waited += time.perf_counter() - start
+
+    def fail(self, peer: int, reason: str) -> NoReturn:
+        raise NetworkError(
+            f"rank {peer} {reason}; seen by rank {self.rank} at iteration {self.iteration}",
+            peer,
+            self.iteration,
+        )
+
+    def notify(self, peers: Iterable[int], error: BaseException) -> None:
+        """Send a notice that makes ``peers`` raise too."""
+        notice: dict[str, Any] = {"message": str(error)}
+        if isinstance(error, AlreadyRunning):
+            notice["running"] = True
+        elif isinstance(error, DisagreementError):
+            notice["disagreement"] = True
+        elif isinstance(error, NetworkError):
+            notice |= {"rank": error.rank, "iteration": error.iteration, "cause": error.cause}
+        else:
+            notice["message"] = f"rank {self.rank} stopped at iteration {self.iteration} with {error!r:.500}"
+            notice |= {"rank": self.rank, "iteration": self.iteration, "cause": type(error).__name__}
+        for peer in peers:
+            self.links.send(peer, Message(Channel.NOTICE, payload=encode_json(notice)))
+
+    def raise_notices(self) -> None:
+        """Raise what a neighbour among the members has reported, if any has."""
+        for sender, notices in zip(self.weights, self._notices, strict=True):
+            while notices:
+                notice = decode_json(notices.popleft().payload)
+                if not isinstance(notice, dict) or "message" not in notice:
+                    self.fail(sender, "sent a damaged notice")
+                if notice.get("disagreement"):
+                    raise DisagreementError(notice["message"])
+                if not notice.get("running"):
+                    raise NetworkError(notice["message"], *map(notice.get, ("rank", "iteration", "cause")))
+                if self.starting:
+                    raise AlreadyRunning

@@ -1,0 +1,92 @@
+"""The first message on each link: what the sender trains, and whether the network is running already."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from .._links.errors import DisagreementError
+from .._links.links import Channel, Outage
+from .endpoint import Endpoint
+from .packing import decode_json, encode_json
+
+_DAMAGED = Outage("sent a damaged handshake", closed=False)
+
+
+class Hello(NamedTuple):
+    description: dict[str, Any]
+    running: bool
+    refusal: str | None  # why no rank can rejoin
+
+
+class Greetings:
+    def __init__(self, endpoint: Endpoint, description: Mapping[str, Any]) -> None:
+        self.description: dict[str, Any] = decode_json(encode_json(description))
+        self.refusal: str | None = None
+        self.heard: dict[int, Hello] = {}  # on the present link to each peer
+        self.greeted: set[int] = set()
+        self._endpoint = endpoint
+        self._links = endpoint.links
+
+    def dial(self, peer: int) -> None:
+        self.heard.pop(peer, None)
+        self.greeted.discard(peer)
+        self._links.dial(peer)
+
+    def exchange(self, peers: Iterable[int]) -> None:
+        """Greet those that have connected, and read the greetings that have arrived. Never blocks."""
+        for peer in peers:
+            if peer in self._links.connected and peer not in self.greeted:
+                self.greeted.add(peer)
+                hello = Hello(self.description, not self._endpoint.starting, self.refusal)
+                self._endpoint.send(peer, Channel.HELLO, encode_json(hello._asdict()))
+            while messages := self._links.inbox[peer, Channel.HELLO]:
+                match decode_json(messages.popleft().payload):
+                    case {"description": dict(description), "running": bool(running), "refusal": refusal}:
+                        self.heard[peer] = Hello(description, running, refusal)
+                    case _:
+                        self._links.drop(peer, _DAMAGED)
+
+    def has_work(self) -> bool:
+        """Whether ``exchange`` would do anything."""
+        links = self._links
+        return any(
+            links.inbox[peer, Channel.HELLO] or (peer in links.connected and peer not in self.greeted)
+            for peer in links.peers
+        )
+
+    def keep_dialling(self, peers: Iterable[int]) -> None:
+        """Replace those of these unused links that have ended or gone silent."""
+        for peer in peers:
+            self._links.drop_if_silent(peer)
+            if peer in self._links.outages:
+                self.dial(peer)
+
+    def ready_peers(self) -> list[int]:
+        """Tend the links that the membership does not use, and name those that it could."""
+        if len(self._endpoint.weights) == len(self._links.peers):
+            return []
+        unused = [peer for peer in self._links.peers if peer not in self._endpoint.weights]
+        self.keep_dialling(unused)
+        self.exchange(unused)
+        if self.refusal is not None:
+            return []
+        fitting = {peer for peer, hello in self.heard.items() if hello.description == self.description}
+        return [peer for peer in unused if peer in fitting and peer in self.greeted]
+
+    def require_alike(self) -> None:
+        for peer, hello in sorted(self.heard.items()):
+            require_equal(self._endpoint.rank, self.description, peer, hello.description)
+
+
+def require_equal(rank: int, mine: Mapping[str, Any], peer: int, theirs: Mapping[str, Any]) -> None:
+    """Raise if two descriptions differ, saying where."""
+    for key in {**mine, **theirs}:
+        if mine.get(key) != theirs.get(key):
+            raise DisagreementError(
+                f"the ranks differ in {key}: rank {rank} has {_shown(mine.get(key))} but its neighbour, "
+                f"rank {peer}, has {_shown(theirs.get(key))}; use the same model, topology and settings on "
+                "every rank"
+            )
+
+
+def _shown(value: Any) -> str:
+    return f"{value:,}" if type(value) is int else f"{value!s:.200}"

@@ -1,0 +1,95 @@
+"""Waiting for a neighbour's next message, and what a node does meanwhile.
+
+A rank that is out of batches waits at a barrier, on the control channel, while others still train. It joins
+an exchange when a training message reaches it. A leaf of the tree must send first, so none would. It
+therefore says that it has paused, and a neighbour that comes to wait for it wakes it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._links.links import Channel, Message
+from .endpoint import Endpoint
+
+
+class Duty(NamedTuple):
+    """Work that comes before waiting, whenever it is due."""
+
+    is_due: Callable[[], bool]
+    perform: Callable[[], None]
+
+
+class Superseded(Exception):
+    """The membership changed during a duty, so the interrupted call must start again."""
+
+
+class Inbox:
+    """The messages on one channel."""
+
+    def __init__(self, endpoint: Endpoint, channel: Channel) -> None:
+        self.channel = channel
+        self.duty: Duty | None = None
+        self._endpoint = endpoint
+
+    def take(self, peer: int) -> Message | None:
+        """The peer's next message of this epoch, or None if it is lost and that is tolerated."""
+        endpoint, duty = self._endpoint, self.duty
+        messages, epoch = endpoint.links.inbox[peer, self.channel], endpoint.membership.epoch
+        while True:
+            lost = peer in endpoint.links.outages  # read first: no message arrives after an outage
+            if duty is not None and duty.is_due():
+                duty.perform()
+                if endpoint.membership.epoch != epoch:
+                    raise Superseded
+            elif messages:
+                if (message := messages.popleft()).epoch == epoch % 256:
+                    return message
+            else:
+                endpoint.raise_notices()
+                if not lost:
+                    self._wait(peer, lambda: bool(messages) or (duty is not None and duty.is_due()))
+                elif endpoint.tolerant:
+                    return None
+                else:
+                    endpoint.fail(peer, endpoint.links.outages[peer].reason)
+
+    def _wait(self, peer: int, ready: Callable[[], bool]) -> None:
+        self._endpoint.wait(peer, ready)
+
+
+class TrainingInbox(Inbox):
+    def __init__(self, endpoint: Endpoint) -> None:
+        super().__init__(endpoint, Channel.TRAINING)
+        self._paused: dict[int, Message] = {}
+        self._calls: dict[int, Message] = {}  # to wake up
+
+    def pause(self) -> None:
+        """Tell the neighbours that this node now trains only when it is needed."""
+        for peer in self._endpoint.weights:
+            self._endpoint.send(peer, Channel.PAUSED)
+
+    def is_needed(self) -> bool:
+        """Whether a neighbour waits for this node to train. Not one that has passed the barrier already."""
+        endpoint = self._endpoint
+        for peer in endpoint.weights:
+            if endpoint.tolerant and peer in endpoint.links.outages:
+                continue
+            messages, calls = (endpoint.links.inbox[peer, kind] for kind in (Channel.TRAINING, Channel.WAKE))
+            if messages and endpoint.is_current(messages[0]):
+                return True
+            if calls:
+                self._calls[peer] = calls.popleft()
+            if (call := self._calls.get(peer)) is not None:
+                if endpoint.is_current(call) and call.sequence == endpoint.sent[peer, self.channel] % 256:
+                    return True
+                del self._calls[peer]  # it has been answered
+        return False
+
+    def _wait(self, peer: int, ready: Callable[[], bool]) -> None:
+        endpoint = self._endpoint
+        news = endpoint.links.inbox[peer, Channel.PAUSED]
+        if news:
+            self._paused[peer] = news.popleft()
+        if peer in self._paused and endpoint.is_current(self._paused[peer]):
+            endpoint.send(peer, Channel.WAKE, sequence=endpoint.received[peer, self.channel])
+        endpoint.wait(peer, lambda: ready() or bool(news))
