@@ -17,6 +17,7 @@ from ..interrupts import deferred_interrupt
 from ..minibatch import Context, Gradients, Options
 from ..vectors import PIECE, distance
 from .consensus import Consensus
+from .drift_alarm import DriftAlarm
 from .records import Origins, fill, split
 from .settings import GossipSettings
 from .solvers import local_solver
@@ -52,6 +53,7 @@ class GossipExchange:
         # Where the period began, or the weights last travelled: what to go back to if a step fails.
         self._anchor = self._x.clone()
         self._scratch = self._x.new_empty(min(PIECE, len(self._x)))
+        self._alarm = DriftAlarm(self._consensus, settings.max_local_steps)
         self._period = _Period()
         self._usual_drift = 0.0
         self._unsent_drift = 0.0
@@ -59,9 +61,13 @@ class GossipExchange:
 
     def step(self, gradients: Gradients | None, scale: Tensor | float, options: Options) -> None:
         """Without a usable, finite gradient the node stands still, but keeps its place in the exchanges."""
+        usable, squared_norm = self._usable(gradients)
+        iterations, scale = self._progress.iterations, float(scale)
         # A node without neighbours never waits, so its whole step can hold Ctrl-C back.
         with contextlib.nullcontext() if self._network.weights else deferred_interrupt():
-            self._advance(self._usable(gradients), float(scale), options)
+            self._advance(usable, scale, options)
+        if self._network.weights and self._progress.iterations > iterations and squared_norm:
+            self._alarm.observe(squared_norm / scale**2)
 
     def settle(self) -> None:
         self._gossip.settle()
@@ -114,16 +120,20 @@ class GossipExchange:
                 self._x.copy_(self._anchor)
             raise
 
-    def _usable(self, gradients: Gradients | None) -> Gradients | None:
-        if gradients is None or self._tracker.are_finite(gradients := self._tracker.flatten(gradients)):
-            return gradients
+    def _usable(self, gradients: Gradients | None) -> tuple[Gradients | None, float]:
+        """The flat gradients and their squared norm; None and 0 if they cannot be used."""
+        if gradients is None:
+            return None, 0.0
+        gradients = self._tracker.flatten(gradients)
+        if math.isfinite(squared_norm := self._tracker.squared_norm(gradients)):
+            return gradients, squared_norm
         self._skipped += 1
         if self._skipped.bit_count() == 1:  # the 1st, 2nd, 4th, ... time
             _log.warning(
                 "rank %d skips step %d, whose gradient is inf or NaN (%d such so far)",
                 *(self._network.rank, self._progress.steps + 1, self._skipped),
             )
-        return None
+        return None, 0.0
 
     def _too_far(self) -> bool:
         period, limit = self._period, self._settings.max_drift * self._period.first_step
@@ -181,3 +191,4 @@ class GossipExchange:
         self._period = _Period(**state["period"])
         self._usual_drift, self._unsent_drift = state["usual_drift"], state["unsent_drift"]
         self._skipped = state["skipped"]
+        self._alarm.forget_start()
