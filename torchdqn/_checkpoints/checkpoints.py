@@ -14,9 +14,11 @@ from torch import nn
 from .._checks import require_count
 from .._links.errors import DisagreementError
 from .._optim.optimizer import DecentralizedOptimizer
-from .files import Shelf
+from .._optim.saved_state import TOPOLOGY
+from .common_errors import raising_on_all_ranks
+from .files import RankFiles, ranks_by_step
 from .generators import generator_states, restore_generators
-from .together import together
+from .schedulers import catch_up
 
 VERSION = 1
 _FORMAT = "torchdqn checkpoint"
@@ -33,6 +35,8 @@ class _Label(NamedTuple):
 
     launch: int  # drawn anew at each start: files of one step fit together only if it is equal
     first: bool  # no checkpoint of the run came before it
+    files: RankFiles  # whose it is
+    complete_on: str | None  # the topology, if all of its ranks were there to save this step
 
 
 class Checkpoints:
@@ -64,7 +68,7 @@ class Checkpoints:
         for name, part in {**self._extra, "the model": model}.items():
             if not (hasattr(part, "state_dict") and hasattr(part, "load_state_dict")):
                 raise TypeError(f"{name} needs state_dict and load_state_dict, but is {part!r:.80}")
-        self._shelf = Shelf(Path(directory), optimizer.rank)
+        self._files = RankFiles(Path(directory), optimizer.rank)
         self._model = model
         self._optimizer = optimizer
         self._keep = keep
@@ -77,31 +81,40 @@ class Checkpoints:
     def resume(self) -> int:
         """Load the newest checkpoint that all ranks can read. Returns its count of steps, or 0 if none.
 
+        With the shared exchange, a rank that has no file takes another rank's. A rank that rejoins a running
+        network takes the model and the optimizer from there, and returns the network's step.
+
         Raises:
             ValueError: The folder holds another run's files, or a rank has lost its own.
         """
-        with together(self._optimizer):
-            steps = self._shelf.steps()
-            labels = {step: label for step in steps if (label := self._inspect(step)) is not None}
+        if self._optimizer.join():
+            return self._rejoin()
+        with raising_on_all_ranks(self._optimizer):
+            steps = self._files.steps()
+            labels = {step: label for step in steps if (label := self._inspect(self._files, step))}
         step = self._newest_in_common(labels)
+        with raising_on_all_ranks(self._optimizer):
+            substitutes = self._substitutes(after=step)
+        if (later := self._newest_in_common(substitutes)) is not None:
+            step, labels = later, substitutes
         if step is None:
-            self._require_little_to_lose(steps, labels)
+            self._require_little_to_lose(steps, labels | substitutes)
         self._draw_launch()
         self._owns_files = True
         if step is None:
             return 0
-        if steps[-1] > step:
-            newer = self._shelf.path(steps[-1])
+        if steps and steps[-1] > step:
+            newer = self._files.path(steps[-1])
             _log.warning(
                 "resuming from step %d: not all ranks can use that of %s, which will go", step, newer
             )
         # Last, because the first call that needs the others gives all ranks the weights of rank 0.
-        saved = self._shelf.read(step)
+        saved = labels[step].files.read(step)
         self._model.load_state_dict(saved["model"])
         self._optimizer.load_state_dict(saved["optimizer"])
-        for name, part in self._extra.items():
-            part.load_state_dict(saved["extra"][name])
-        restore_generators(saved["generators"])
+        self._load_extra(saved)
+        if labels[step].files.rank == self._files.rank:  # or two ranks would draw the same numbers
+            restore_generators(saved["generators"])
         self._latest = self._complete = step
         return step
 
@@ -118,29 +131,50 @@ class Checkpoints:
             step: int = optimizer.stats.steps
             if step != self._latest:
                 self._write(step)
-            return self._shelf.path(step)
+            return self._files.path(step)
 
         # This meeting also brings ranks that had fewer batches to the same step.
         self._draw_launch()
         step = optimizer.stats.steps
-        with together(optimizer):
+        with raising_on_all_ranks(optimizer):
             self._claim_folder()
             self._write(step)
         if not optimizer.stats.lost_ranks:
             self._complete = step
         # A lost rank writes no more, so what it last had in common with the others must stay.
         spared = self._complete if optimizer.stats.lost_ranks else -1
-        for old in [other for other in self._shelf.steps() if spared < other <= step][: -self._keep]:
-            self._shelf.path(old).unlink(missing_ok=True)
-        return self._shelf.path(step)
+        for old in [other for other in self._files.steps() if spared < other <= step][: -self._keep]:
+            self._files.path(old).unlink(missing_ok=True)
+        return self._files.path(step)
+
+    def _rejoin(self) -> int:
+        """The network has supplied all but the extra objects, which come from the newest file."""
+        step: int = self._optimizer.stats.steps
+        self._owns_files, self._latest = True, None
+        for old, ranks in reversed(ranks_by_step(self._files.directory).items()):
+            if old <= step and (label := self._usable(old, ranks)) is not None:
+                self._load_extra(label.files.read(old))
+                self._latest = old
+                break
+        for name, part in self._extra.items():
+            if self._latest != step and not catch_up(part, self._latest, step):
+                _log.warning(
+                    "rank %d rejoins at step %d, but %r is as it was at step %d: bring it up to date yourself",
+                    *(self._optimizer.rank, step, name, self._latest or 0),
+                )
+        return step
+
+    def _load_extra(self, saved: dict[str, Any]) -> None:
+        for name, part in self._extra.items():
+            part.load_state_dict(saved["extra"][name])
 
     def _draw_launch(self) -> None:
         self._launch = int(self._optimizer.all_reduce(float(self._launch or secrets.randbits(52)), "max"))
 
     def _claim_folder(self) -> None:
-        if not self._owns_files and self._shelf.steps():
+        if not self._owns_files and self._files.steps():
             raise FileExistsError(
-                f"{self._shelf.directory} already holds checkpoints: call resume() before training to go on "
+                f"{self._files.directory} already holds checkpoints: call resume() before training to go on "
                 "from them, or choose another folder"
             )
         self._owns_files = True
@@ -162,19 +196,51 @@ class Checkpoints:
             "extra": {name: part.state_dict() for name, part in self._extra.items()},
             "generators": generator_states(),
         }
-        self._shelf.write(step, content)
+        self._files.write(step, content)
         self._latest = step
 
-    def _inspect(self, step: int) -> _Label | None:
+    def _substitutes(self, after: int | None) -> dict[int, _Label]:
+        """For the steps ``after`` the last that all ranks have, the files of any rank that would load here.
+
+        A save that was merely cut short is left out if there is one before it, which resumes bit for bit.
+        """
+        here = self._optimizer.state_dict()["identity"][TOPOLOGY]
+        newer = {
+            s: ranks
+            for s, ranks in ranks_by_step(self._files.directory).items()
+            if after is None or s > after
+        }
+        labels = {step: label for step, ranks in newer.items() if (label := self._usable(step, ranks))}
+        return {step: label for step, label in labels.items() if after is None or label.complete_on != here}
+
+    def _usable(self, step: int, ranks: list[int]) -> _Label | None:
+        """The lowest rank's file of this step that loads here, or this rank's own of the same launch."""
+
+        def label_of(rank: int) -> _Label | None:
+            try:
+                return self._inspect(RankFiles(self._files.directory, rank), step, quiet=True)
+            except ValueError:
+                if rank == self._files.rank:
+                    raise
+                return None
+
+        lowest = next(filter(None, map(label_of, ranks)), None)
+        if lowest is None or lowest.files.rank == self._files.rank or self._files.rank not in ranks:
+            return lowest
+        own = label_of(self._files.rank)
+        return own if own is not None and own.launch == lowest.launch else lowest
+
+    def _inspect(self, files: RankFiles, step: int, quiet: bool = False) -> _Label | None:
         """A file's label, or None if it is damaged. Raises if it is sound, but not this run's."""
-        path = self._shelf.path(step)
+        path = files.path(step)
         try:
-            self._shelf.verify(step)
-            saved = self._shelf.read(step)
+            files.verify(step)
+            saved = files.read(step)
         except MemoryError:
             raise
         except Exception as error:  # damaged bytes can raise anything in the readers
-            _log.warning("skipping %s, which is damaged or unreadable (%s)", path, type(error).__name__)
+            if not quiet:
+                _log.warning("skipping %s, which is damaged or unreadable (%s)", path, type(error).__name__)
             return None
         if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
             raise ValueError(f"{path} is not a checkpoint of torchdqn: choose another folder")
@@ -195,13 +261,16 @@ class Checkpoints:
             raise ValueError(
                 f"{path} belongs to another run: {error}. To start afresh, choose another folder"
             ) from None
-        return _Label(saved["launch"], saved["first"])
+        state = saved["optimizer"]
+        complete_on = None if state["interrupted"] else state["identity"][TOPOLOGY]
+        return _Label(saved["launch"], saved["first"], files, complete_on)
 
     def _newest_in_common(self, labels: dict[int, _Label]) -> int | None:
         bound = math.inf
         while True:
             step = max((step for step in labels if step <= bound), default=-1)
-            mine = torch.tensor([step, labels[step].launch if step >= 0 else 0], dtype=torch.float64)
+            launch = labels[step].launch if step >= 0 else 0
+            mine = torch.tensor([step, launch], dtype=torch.float64, device="cpu")
             highest, negated = self._optimizer.all_reduce(torch.stack([mine, -mine]), "max")
             oldest = -int(negated[0])
             if oldest < 0:
@@ -214,15 +283,16 @@ class Checkpoints:
         """With no step in common, starting afresh is right only after a crash in the very first save."""
         advanced = len(steps) > 1 or not all(label.first for label in labels.values())
         if self._optimizer.all_reduce(float(advanced), "max"):
-            newest = torch.zeros(self._optimizer.topology.size)
+            newest = torch.zeros(self._optimizer.topology.size, dtype=torch.int64, device="cpu")
             newest[self._optimizer.rank] = max(labels, default=0)
             newest = self._optimizer.all_reduce(newest, "sum")
             behind, ahead = int(newest.argmin()), int(newest.argmax())
             raise DisagreementError(
-                f"no checkpoint in {self._shelf.directory} is whole and from one run on all ranks (rank "
+                f"no checkpoint in {self._files.directory} is whole and from one run on all ranks (rank "
                 f"{behind} can read up to step {newest[behind]:.0f}, rank {ahead} up to "
-                f"{newest[ahead]:.0f}): restore the missing files, or choose another folder to start afresh"
+                f"{newest[ahead]:.0f}): restore the missing files (with the shared exchange, a copy of any "
+                "rank's will do), or choose another folder to start afresh"
             )
         if steps:
-            path = self._shelf.path(steps[0])
+            path = self._files.path(steps[0])
             _log.warning("starting afresh: not all ranks can read the step of %s, which will go", path)

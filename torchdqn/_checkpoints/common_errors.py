@@ -13,7 +13,7 @@ _MESSAGE_BYTES = 2000
 
 
 @contextlib.contextmanager
-def together(optimizer: DecentralizedOptimizer) -> Iterator[None]:
+def raising_on_all_ranks(optimizer: DecentralizedOptimizer) -> Iterator[None]:
     """If the block raises ValueError or OSError on any rank, raise it on all, so that none waits."""
     error: Exception | None = None
     try:
@@ -23,10 +23,10 @@ def together(optimizer: DecentralizedOptimizer) -> Iterator[None]:
     culprit = optimizer.all_reduce(math.inf if error is None else float(optimizer.rank), "min")
     if culprit == math.inf:
         return
-    mine = torch.zeros(1 + _MESSAGE_BYTES)
+    mine = torch.zeros(1 + _MESSAGE_BYTES, dtype=torch.int64, device="cpu")
     if optimizer.rank == culprit:
         text = str(error).encode(errors="replace")[:_MESSAGE_BYTES]
-        mine[: 1 + len(text)] = torch.tensor([isinstance(error, OSError), *text])
+        mine[: 1 + len(text)] = torch.tensor([isinstance(error, OSError), *text], device="cpu")
     is_os_error, *codes = optimizer.all_reduce(mine, "sum").int().tolist()
     message = bytes(codes).rstrip(b"\0").decode(errors="replace")
     if is_os_error:

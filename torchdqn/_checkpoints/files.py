@@ -42,26 +42,33 @@ def dump(content: Any, stream: IO[bytes]) -> None:
     stream.flush()
 
 
-class Shelf:
+def ranks_by_step(directory: Path) -> dict[int, list[int]]:
+    """Which ranks have a file for each step, both in ascending order."""
+    matches = (re.fullmatch(r"step(\d{9,})-rank(\d+)\.pt", path.name) for path in directory.glob("step*.pt"))
+    ranks: dict[int, list[int]] = {}
+    for step, rank in sorted((int(match[1]), int(match[2])) for match in matches if match):
+        ranks.setdefault(step, []).append(rank)
+    return ranks
+
+
+class RankFiles:
     """One rank's files in a folder that other ranks may share."""
 
     def __init__(self, directory: Path, rank: int) -> None:
         self.directory = directory
-        self._rank = rank
+        self.rank = rank
 
     def path(self, step: int) -> Path:
-        return self.directory / f"step{step:09d}-rank{self._rank}.pt"
+        return self.directory / f"step{step:09d}-rank{self.rank}.pt"
 
     def steps(self) -> list[int]:
         """The steps that have a file, oldest first."""
-        name = re.compile(rf"step(\d{{9,}})-rank{self._rank}\.pt")
-        matches = (name.fullmatch(path.name) for path in self.directory.glob("step*.pt"))
-        return sorted(int(match[1]) for match in matches if match)
+        return [step for step, ranks in ranks_by_step(self.directory).items() if self.rank in ranks]
 
     def write(self, step: int, content: dict[str, Any]) -> None:
         self.directory.mkdir(parents=True, exist_ok=True)
         # One name for all steps, so that killed processes leave no growing pile.
-        scratch = self.directory / f".rank{self._rank}.partial"
+        scratch = self.directory / f".rank{self.rank}.partial"
         with replacing(self.path(step), scratch) as stream:
             dump(content, stream)
             if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(scratch):
