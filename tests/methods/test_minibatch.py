@@ -1,5 +1,6 @@
 """The gossip exchange: its recursion, its invariants and what it learns."""
 
+import contextlib
 from functools import partial
 
 import numpy as np
@@ -251,3 +252,39 @@ def test_skewed_mnist_is_learnt_nearly_as_well_as_by_all_reduce(data_dir):
     own, _, traffic, _ = np.mean(ours, axis=0)
     assert own > peer - 1
     assert traffic < 1 / 3
+
+
+@pytest.mark.parametrize(
+    ("skewed", "local_steps", "warns"), [(True, 10, True), (False, 10, False), (True, 1, False)]
+)
+def test_models_that_drift_apart_get_a_warning_with_the_cure(data_dir, recwarn, skewed, local_steps, warns):
+    import accuracy as benchmark
+    import tasks
+
+    task = tasks.mnist(data_dir, partial(tasks.mlp, 196, 64, 10), skewed=skewed)
+    benchmark.decentralized(task, 4, 130, 0, exchange="gossip", max_local_steps=local_steps)
+    assert any('exchange="shared"' in str(warning.message) for warning in recwarn) == warns
+
+
+def test_a_lost_neighbours_last_copy_does_not_pull():
+    """Rank 0 is far from the others when it dies. Until they agree on its loss, none may follow it."""
+
+    def train(rank):
+        x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+        x.grad = torch.zeros_like(x)
+        optimizer, positions = (
+            AdaDQN([x], local_optimizer=SGD, trigger_threshold=0, on_failure="continue"),
+            [],
+        )
+        with contextlib.suppress(InterruptedError), optimizer:
+            for step in range(7):
+                if rank == 0 and step == 2:
+                    raise InterruptedError
+                x.data += 100 * (rank == 0 and step == 1)
+                optimizer.step()
+                positions.append(x.item())
+        return positions
+
+    highest = np.max(simulate(train, Topology.ring(8))[1:], axis=0)
+    assert 0 < highest[1] < 100
+    assert max(highest[2:]) <= highest[1]

@@ -12,6 +12,12 @@ from torchdqn import AdaDQN, Topology, simulate
 
 PAIR = Topology.path(2)
 ADAMW = partial(torch.optim.AdamW, lr=0.02, weight_decay=0.1)
+MODES = [{"exchange": "shared"}, {"exchange": "gossip"}, {"stochastic": False}]
+
+
+@pytest.fixture(params=["shared", "gossip"])
+def exchange(request):
+    return request.param
 
 
 class Awkward(nn.Module):
@@ -57,7 +63,7 @@ def fit(model, optimizer, steps, scheduler=None, seed=0):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("make", [ADAMW, partial(torch.optim.SGD, lr=0.05, momentum=0.9, weight_decay=0.01)])
-def test_nodes_with_the_same_batches_follow_the_plain_local_optimizer(make):
+def test_nodes_with_the_same_batches_follow_the_plain_local_optimizer(make, exchange):
     def run(wrap, sparse):
         torch.manual_seed(0)
         model = Awkward(sparse)
@@ -67,7 +73,9 @@ def test_nodes_with_the_same_batches_follow_the_plain_local_optimizer(make):
         assert model.second.weight is model.first.weight
         return flat(model)
 
-    for result in simulate(lambda rank: run(partial(AdaDQN, local_optimizer=make), True), PAIR):
+    for result in simulate(
+        lambda rank: run(partial(AdaDQN, local_optimizer=make, exchange=exchange), True), PAIR
+    ):
         torch.testing.assert_close(result, run(make, False))
 
 
@@ -75,12 +83,13 @@ def test_nodes_with_the_same_batches_follow_the_plain_local_optimizer(make):
 @pytest.mark.parametrize(
     "settings", [{"weight_decay": 0.01}, {"local_optimizer": ADAMW}], ids=["own", "adamw"]
 )
-def test_an_awkward_model_learns_and_what_has_no_gradient_rests(settings, dtype):
+def test_an_awkward_model_learns_and_what_has_no_gradient_rests(settings, dtype, exchange):
     def train(rank):
         torch.manual_seed(rank)
         model = Awkward().to(dtype)
         before = copy.deepcopy(model)
-        losses = fit(model, AdaDQN(model.parameters(), compression="int8", **settings), 40, seed=rank)
+        optimizer = AdaDQN(model.parameters(), compression="int8", exchange=exchange, **settings)
+        losses = fit(model, optimizer, 40, seed=rank)
         assert losses[-1] < losses[0] / 5
         return before, model
 
@@ -91,10 +100,10 @@ def test_an_awkward_model_learns_and_what_has_no_gradient_rests(settings, dtype)
             assert torch.equal(flat(getattr(model, name)), flat(getattr(results[0][0], name)))
 
 
-def test_a_parameter_used_on_one_node_is_learnt_on_all():
+def test_a_parameter_used_on_one_node_is_learnt_on_all(exchange):
     def train(rank):
         shared, expert = torch.zeros(2, requires_grad=True), torch.zeros(2, requires_grad=True)
-        optimizer = AdaDQN([shared, expert])
+        optimizer = AdaDQN([shared, expert], exchange=exchange)
         for _ in range(300):
             optimizer.zero_grad()
             (shared.square().sum() + ((expert - 1).square().sum() if rank == 0 else 0)).backward()
@@ -105,10 +114,10 @@ def test_a_parameter_used_on_one_node_is_learnt_on_all():
         torch.testing.assert_close(expert, torch.ones(2), atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("stochastic", [True, False])
-def test_weight_decay_is_a_ridge_term_of_each_group(stochastic):
+@pytest.mark.parametrize("mode", MODES, ids=str)
+def test_weight_decay_is_a_ridge_term_of_each_group(mode):
     a, b = torch.zeros(2, requires_grad=True), torch.zeros(2, requires_grad=True)
-    optimizer = AdaDQN([{"params": [a], "weight_decay": 1.0}, {"params": [b]}], stochastic=stochastic)
+    optimizer = AdaDQN([{"params": [a], "weight_decay": 1.0}, {"params": [b]}], **mode)
 
     def closure():
         optimizer.zero_grad()
@@ -121,9 +130,9 @@ def test_weight_decay_is_a_ridge_term_of_each_group(stochastic):
     torch.testing.assert_close(torch.cat([a, b]).detach(), torch.tensor([0.5, 0.5, 1, 1]), atol=1e-3, rtol=0)
 
 
-def test_each_group_has_its_own_stepsize_and_schedulers_reach_it():
+def test_each_group_has_its_own_stepsize_and_schedulers_reach_it(exchange):
     a, b, still = (torch.zeros(3, requires_grad=True) for _ in range(3))
-    optimizer = AdaDQN([{"params": [a]}, {"params": [b], "lr": 0.05}])
+    optimizer = AdaDQN([{"params": [a]}, {"params": [b], "lr": 0.05}], exchange=exchange)
     optimizer.add_param_group({"params": [still], "lr": 0})
     scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 3, gamma=0.0)
     positions = []
@@ -137,9 +146,9 @@ def test_each_group_has_its_own_stepsize_and_schedulers_reach_it():
     assert positions[1] > positions[2] == positions[4]
 
 
-def test_small_steps_add_up_in_bf16_parameters():
+def test_small_steps_add_up_in_bf16_parameters(exchange):
     x = torch.ones(4, dtype=torch.bfloat16, requires_grad=True)
-    optimizer = AdaDQN([x], local_optimizer=partial(torch.optim.SGD, lr=1e-3))
+    optimizer = AdaDQN([x], local_optimizer=partial(torch.optim.SGD, lr=1e-3), exchange=exchange)
     for _ in range(250):
         x.grad = torch.ones_like(x)
         optimizer.step()
@@ -147,11 +156,11 @@ def test_small_steps_add_up_in_bf16_parameters():
 
 
 @pytest.mark.parametrize("how", ["autocast", "compile"])
-def test_autocast_and_compiled_models_learn(how):
+def test_autocast_and_compiled_models_learn(how, exchange):
     def train(rank):
         model, inputs = nn.Linear(4, 1), torch.randn(32, 4)
         forward = torch.compile(model, backend="aot_eager") if how == "compile" else model
-        optimizer = AdaDQN(forward.parameters())
+        optimizer = AdaDQN(forward.parameters(), exchange=exchange)
         for _ in range(150):
             optimizer.zero_grad()
             with torch.autocast("cpu", torch.bfloat16, enabled=how == "autocast"):
@@ -163,13 +172,13 @@ def test_autocast_and_compiled_models_learn(how):
     assert max(simulate(train, PAIR)) < 0.01
 
 
-@pytest.mark.parametrize("stochastic", [True, False])
+@pytest.mark.parametrize("mode", MODES, ids=str)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("steps_before", [0, 3])
-def test_weights_loaded_after_the_optimizer_was_made_are_used(steps_before, dtype, stochastic):
+def test_weights_loaded_after_the_optimizer_was_made_are_used(steps_before, dtype, mode):
     def train(rank):
         model = nn.Linear(2, 1, bias=False).to(dtype)
-        optimizer = AdaDQN(model.parameters(), stochastic=stochastic)
+        optimizer = AdaDQN(model.parameters(), **mode)
         seen = []
 
         def closure():
@@ -188,7 +197,7 @@ def test_weights_loaded_after_the_optimizer_was_made_are_used(steps_before, dtyp
         seen.clear()
         optimizer.step(closure)
         assert seen[0] == [[8, 8]]
-        assert (model.weight - 8).abs().max() < 1 or not stochastic
+        assert (model.weight - 8).abs().max() < 1 or "stochastic" in mode
 
     simulate(train, PAIR)
 
@@ -206,10 +215,12 @@ def test_new_weights_on_one_rank_only_are_refused_with_full_gradients():
 
 
 @pytest.mark.parametrize("unscale", [False, True])
-def test_a_step_that_gradscaler_skips_on_one_rank_keeps_the_ranks_in_step(unscale):
+def test_a_step_that_gradscaler_skips_on_one_rank_keeps_the_ranks_in_step(unscale, exchange):
     def train(rank, scaled):
         x = torch.zeros(2, requires_grad=True)
-        optimizer = AdaDQN([x], local_optimizer=partial(torch.optim.SGD, lr=0.1), max_local_steps=2)
+        period = 2 if exchange == "gossip" else 1
+        sgd = partial(torch.optim.SGD, lr=0.1)
+        optimizer = AdaDQN([x], local_optimizer=sgd, max_local_steps=period, exchange=exchange)
         scaler, iterations = torch.amp.GradScaler("cpu", enabled=scaled), []
         for step in range(12):
             optimizer.zero_grad()
@@ -220,7 +231,7 @@ def test_a_step_that_gradscaler_skips_on_one_rank_keeps_the_ranks_in_step(unscal
             scaler.step(optimizer)
             scaler.update()
             iterations.append(optimizer.stats.iterations)
-        assert iterations == [(step + 1) // 2 for step in range(12)]
+        assert iterations == [(step + 1) // period for step in range(12)]
         return x.detach()
 
     torch.testing.assert_close(*(simulate(partial(train, scaled=scaled), PAIR) for scaled in (True, False)))
@@ -324,6 +335,15 @@ def test_what_cannot_be_supported_is_refused_clearly(mistake, words):
         ({"stochastic": False}, "needs a closure"),
         ({"local_optimizer": torch.optim.LBFGS}, "LBFGS cannot"),
         ({"local_optimizer": "adam"}, "functools.partial"),
+        ({"exchange": "ring"}, "'shared'"),
+        ({"exchange": "shared", "overlap": True}, 'pass exchange="gossip"'),
+        ({"exchange": "shared", "stochastic": False}, "exchange is for minibatches"),
+        ({"adamw_lr": -1e-3}, "adamw_lr must be"),
+        ({"adamw_lr": 1e-3, "lr": 0.1}, "leave one out"),
+        ({"adamw_lr": 1e-3, "local_optimizer": ADAMW}, "leave one out"),
+        ({"adamw_lr": 1e-3, "stochastic": False}, "adamw_lr is for minibatches"),
+        ({"model": "net"}, "torch.nn.Module"),
+        ({"model": nn.Linear(1, 1)}, "none of the optimizer's parameters"),
     ],
 )
 def test_bad_settings_are_refused_clearly(settings, words):
@@ -331,9 +351,9 @@ def test_bad_settings_are_refused_clearly(settings, words):
         stepped(**settings)
 
 
-def test_weights_that_overflow_are_taken_back():
+def test_weights_that_overflow_are_taken_back(exchange):
     x = torch.ones(2, requires_grad=True)
     x.grad = torch.full((2,), 1e15)
     with pytest.raises(FloatingPointError, match="lower lr"):
-        AdaDQN([x], local_optimizer=partial(torch.optim.SGD, lr=1e30)).step()
+        AdaDQN([x], local_optimizer=partial(torch.optim.SGD, lr=1e30), exchange=exchange).step()
     assert x.tolist() == [1, 1]

@@ -16,7 +16,7 @@ KINDS = {
     "paper": (partial(AdaDQN.paper, topology=None, lr=0.2), torch.float64),
     "full": (partial(AdaDQN, stochastic=False), torch.float64),
     "full-int8": (partial(AdaDQN, stochastic=False, compression="int8"), torch.float32),
-    "every-step": (partial(AdaDQN, stochastic=True), torch.float32),
+    "every-step": (partial(AdaDQN, exchange="gossip"), torch.float32),
     "minibatch": (partial(AdaDQN, stochastic=True, max_local_steps=3, trigger_threshold=1.2), torch.float32),
     "overlap-int4": (partial(AdaDQN, max_local_steps=3, overlap=True, compression="int4"), torch.float32),
     "adamw-bf16": (partial(AdaDQN, local_optimizer=ADAMW, max_local_steps=2), torch.bfloat16),

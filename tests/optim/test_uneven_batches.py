@@ -9,7 +9,12 @@ from processes import run_ranks, torchrun
 from torchdqn import AdaDQN, Topology, simulate
 
 PATH = Topology.path(4)
-SETTINGS = [{}, {"max_local_steps": 3, "overlap": True}, {"on_failure": "continue", "gossip_rounds": 2}]
+SETTINGS = [
+    {},
+    {"max_local_steps": 3, "overlap": True},
+    {"on_failure": "continue", "gossip_rounds": 2},
+    {"exchange": "gossip"},
+]
 
 
 def train(rank, batches, settings, peek_every=0):

@@ -1,7 +1,8 @@
 """A warning for when the nodes' models are so far apart that accuracy suffers.
 
-The limits are heuristics. On MLPs with 2 to 8 nodes, runs above them lost 2 to 30 points of accuracy, and
-runs below them little. Nodes whose data is alike can be much further apart without harm.
+The limits are heuristics, from MLPs on 2 to 8 nodes, where runs above them lost 2 to 30 points of accuracy.
+Nodes whose data is alike can be much further apart without harm. What ``overlap`` costs on skewed data does
+not show in the distance, and gets no warning.
 """
 
 import warnings
@@ -17,8 +18,8 @@ _MEMORY = 0.7
 _SAMPLE = 4096  # weights whose start is remembered
 _LIMIT = 0.3  # on the disagreement, as a share of the weights' norm
 _LIMIT_IF_SKEWED = 0.045  # as a share of the distance from the start
-_SKEW = 0.1  # the share of the squared gradient that is the node's own, beyond what noise explains
-_NOISE = 1.3  # over the number of local steps: the share that noise explains
+_SKEW = 0.05  # the share of the squared gradient that is the node's own, beyond what noise explains
+_NOISE = 1.2  # over the number of local steps: the share that noise explains
 
 
 class DriftAlarm:

@@ -1,0 +1,103 @@
+"""``exchange``, ``adamw_lr``, and what the ranks compare."""
+
+from functools import partial
+
+import pytest
+import torch
+
+from torchdqn import AdaDQN, Topology, simulate
+
+PAIR = Topology.path(2)
+
+
+def weights():
+    x = torch.ones(3, requires_grad=True)
+    x.grad = torch.tensor([1.0, -2.0, 3.0])
+    return x
+
+
+@pytest.mark.parametrize(
+    ("settings", "exchange"),
+    [
+        ({}, "shared"),
+        ({"max_local_steps": 1, "compression": "int8", "local_optimizer": torch.optim.Adam}, "shared"),
+        ({"exchange": "shared", "max_local_steps": 8, "trigger_threshold": 0}, "shared"),
+        ({"max_local_steps": 2}, "gossip"),
+        ({"gossip_rounds": 1}, "gossip"),
+        ({"overlap": True}, "gossip"),
+        ({"max_drift": 5}, "gossip"),
+        ({"trigger_threshold": 0}, "gossip"),
+    ],
+)
+def test_the_exchange_is_shared_unless_a_released_setting_means_gossip(settings, exchange):
+    optimizer = AdaDQN([weights()], **settings)
+    optimizer.step()
+    assert optimizer.settings["exchange"] == exchange
+    assert optimizer.state_dict()["choices"]["minibatch"]["exchange"] == exchange
+
+
+@pytest.mark.parametrize("exchange", ["shared", "gossip"])
+def test_adamw_lr_moves_a_vector_as_adamw_does_with_groups_decay_and_a_scheduler(exchange):
+    def run(make):
+        a, b = weights(), weights()
+        optimizer = make([{"params": [a]}, {"params": [b], "lr": 0.003, "weight_decay": 0.0}])
+        scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 5, 0.5)
+        for _ in range(20):
+            optimizer.step(lambda: 0.0)
+            scheduler.step()
+        return torch.cat([a, b]).detach() - 1
+
+    ours = run(partial(AdaDQN, adamw_lr=0.01, weight_decay=0.5, exchange=exchange))
+    theirs = run(partial(torch.optim.AdamW, lr=0.01, weight_decay=0.5))
+    torch.testing.assert_close(ours, theirs, rtol=0.05 if exchange == "shared" else 1e-5, atol=0)
+
+
+def test_an_lr_of_adams_size_gets_one_warning():
+    optimizer = AdaDQN([weights()], lr=1e-3)
+    with pytest.warns(UserWarning, match="adamw_lr=0.001") as caught:
+        optimizer.step()
+        optimizer.load_state_dict(optimizer.state_dict())
+        optimizer.step()
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "settings", [{}, {"adamw_lr": 1e-4}, {"lr": 1e-4, "local_optimizer": torch.optim.Adam}], ids=str
+)
+def test_a_small_lr_that_is_meant_gets_none(settings):
+    x = weights()
+    optimizer = AdaDQN([x], **settings)
+    torch.optim.lr_scheduler.LinearLR(optimizer, start_factor=0.01)
+    optimizer.step()
+    assert optimizer.param_groups[0]["lr"] < 0.002
+    assert x[0] < 1
+
+
+def local(kind, **options):
+    return {"local_optimizer": partial(kind, lr=0.1, **options)}
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ([local(torch.optim.SGD, momentum=0.9), local(torch.optim.SGD, momentum=0.8)], "momentum"),
+        ([local(torch.optim.Adam, betas=(0.9, 0.99)), local(torch.optim.Adam)], "betas"),
+        ([{"local_optimizer": lambda g, k=k: k(g)} for k in (torch.optim.Adam, torch.optim.RAdam)], "RAdam"),
+        ([{"adamw_lr": 0.1}, {}], "adamw_lr"),
+        ([{"exchange": "gossip"}, {}], "exchange"),
+    ],
+)
+def test_ranks_that_would_step_differently_are_refused(settings, words):
+    with pytest.raises(ValueError, match=f"the ranks differ in .*{words}"):
+        simulate(lambda rank: AdaDQN([weights()], **settings[rank]).step(), PAIR)
+
+
+def test_the_papers_method_runs_a_subclasss_constructor():
+    class Counting(AdaDQN):
+        def __init__(self, *arguments, **options):
+            super().__init__(*arguments, **options)
+            self.calls = 0
+
+    optimizer = Counting.paper([weights()], None, 0.1)
+    assert (optimizer.calls, optimizer.settings["method"]) == (0, "paper")

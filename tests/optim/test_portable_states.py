@@ -1,0 +1,146 @@
+"""With the shared exchange, a state or a folder of checkpoints loads on any rank of any world."""
+
+import contextlib
+import copy
+import shutil
+from functools import partial
+
+import pytest
+import torch
+from small_models import fit, mlp, vector
+
+from torchdqn import AdaDQN, Checkpoints, NetworkError, Topology, simulate
+
+TRIO = Topology.path(3)
+
+
+def train(rank, steps, saved=None, **settings):
+    """``saved`` holds what each rank loads. The model is large enough to be compressed."""
+    model = mlp(rank, width=48)
+    optimizer = AdaDQN(model.parameters(), stochastic=True, **settings)
+    if saved is not None:
+        model.load_state_dict(saved[rank]["model"])
+        optimizer.load_state_dict(saved[rank]["optimizer"])
+    loss = fit(model, optimizer, steps, rank % 3)
+    state = {"model": copy.deepcopy(model.state_dict()), "optimizer": optimizer.state_dict()}
+    return state | {"weights": vector(model), "loss": loss, "steps": optimizer.stats.steps}
+
+
+def run(steps, topology=TRIO, saved=None, **settings):
+    return simulate(partial(train, steps=steps, saved=saved, **settings), topology)
+
+
+def assert_one_model(results):
+    assert all(torch.equal(result["weights"], results[0]["weights"]) for result in results)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"exchange": "shared", "max_local_steps": 4}, {"local_optimizer": torch.optim.AdamW}],
+    ids=str,
+)
+def test_own_states_resume_bit_for_bit(settings):
+    resumed, straight = run(6, saved=run(7, **settings), **settings), run(13, **settings)
+    assert_one_model(resumed + straight)
+
+
+@pytest.mark.parametrize(("nodes", "source"), [(3, 0), (3, 2), (1, 1), (2, 0), (6, 0)])
+def test_one_ranks_state_goes_on_in_any_world(nodes, source, caplog):
+    saved = run(12)
+    results = run(12, Topology.path(nodes), [saved[source]] * nodes)
+    assert_one_model(results)
+    assert results[0]["steps"] == 24
+    assert results[0]["loss"] < saved[0]["loss"]
+    assert not caplog.records
+
+
+def test_the_curvature_and_momentum_come_along():
+    saved = run(12)
+    straight = run(1, saved=saved)[0]["weights"]
+    borrowed = run(1, saved=[saved[0]] * 3)[0]["weights"]
+    afresh = run(1, saved=[saved[0] | {"optimizer": run(0)[0]["optimizer"]}] * 3)[0]["weights"]
+    assert (borrowed - straight).norm() < 0.7 * (afresh - straight).norm()
+
+
+def test_running_optimizers_can_all_go_back_to_rank_0s_state():
+    saved = run(5)
+
+    def go_back(rank):
+        model = mlp(width=48)
+        fit(model, optimizer := AdaDQN(model.parameters(), stochastic=True), 8, rank)
+        model.load_state_dict(saved[0]["model"])
+        optimizer.load_state_dict(saved[0]["optimizer"])
+        fit(model, optimizer, 3, rank)
+        return {"weights": vector(model)}
+
+    assert_one_model(simulate(go_back, TRIO) + run(3, saved=[saved[0]] * 3))
+
+
+def test_after_a_failure_all_go_on_from_the_rank_that_got_furthest():
+    early, late = run(4), run(5)
+    for result in early + late:
+        result["optimizer"]["interrupted"] = True
+    results = run(4, saved=[early[0], late[1], early[2]])
+    assert results[0]["steps"] == 9
+    assert_one_model(results + run(4, saved=late))
+
+
+def test_a_state_decides_the_exchange_unless_that_was_given():
+    saved = run(2, exchange="gossip")
+    assert run(2, saved=saved)[0]["optimizer"]["choices"]["minibatch"]["exchange"] == "gossip"
+    with pytest.raises(ValueError, match='comes from exchange="gossip"'):
+        run(2, saved=saved, exchange="shared")
+    with pytest.raises(ValueError, match="the rank is 0"):
+        run(2, saved=[saved[0]] * 3)
+
+
+def checkpointed(rank, folder, until, apart=False, leaver=None):
+    model = mlp(width=48)
+    optimizer = AdaDQN(model.parameters(), stochastic=True, on_failure="continue")
+    checkpoints = Checkpoints(folder / str(rank) if apart else folder, model, optimizer)
+    torch.manual_seed(rank)
+    with contextlib.suppress(NetworkError), optimizer:
+        for step in range(start := checkpoints.resume(), until):
+            if (rank, step) == leaver:
+                raise NetworkError("gone", rank, step)
+            fit(model, optimizer, 1, rank)
+            if step % 2:
+                checkpoints.save()
+    return {"start": start, "weights": vector(model), "draw": torch.rand(1).item()}
+
+
+def resume(folder, nodes, until, **options):
+    results = simulate(partial(checkpointed, folder=folder, until=until, **options), Topology.path(nodes))
+    assert len({result["draw"] for result in results}) == nodes
+    return results
+
+
+def test_a_folder_follows_a_world_that_shrinks_and_grows(tmp_path):
+    for turn, nodes in enumerate([3, 2, 3, 5, 1]):
+        results = resume(tmp_path, nodes, 2 * turn + 2)
+        assert [result["start"] for result in results] == [2 * turn] * nodes
+        assert_one_model(results)
+
+
+def test_the_survivors_work_is_kept_when_all_start_again(tmp_path):
+    resume(tmp_path, 3, 8, leaver=(2, 3))
+    results = resume(tmp_path, 3, 10)
+    assert [result["start"] for result in results] == [8] * 3
+    assert_one_model(results)
+
+
+def test_a_save_that_was_cut_short_gives_way_to_the_exact_one_before(tmp_path):
+    resume(tmp_path, 3, 4)
+    (tmp_path / "step000000004-rank1.pt").unlink()
+    results = resume(tmp_path, 3, 6)
+    assert results[0]["start"] == 2
+    assert_one_model(results + resume(tmp_path / "straight", 3, 6))
+
+
+def test_a_new_rank_with_its_own_disk_needs_a_copy_of_any_file(tmp_path):
+    resume(tmp_path, 2, 4, apart=True)
+    with pytest.raises(ValueError, match="a copy of any rank's will do"):
+        resume(tmp_path, 3, 6, apart=True)
+    (tmp_path / "2").mkdir()
+    shutil.copy(tmp_path / "1" / "step000000004-rank1.pt", tmp_path / "2")
+    assert [result["start"] for result in resume(tmp_path, 3, 6, apart=True)] == [4] * 3
