@@ -262,7 +262,7 @@ def test_models_that_drift_apart_get_a_warning_with_the_cure(data_dir, recwarn, 
     import tasks
 
     task = tasks.mnist(data_dir, partial(tasks.mlp, 196, 64, 10), skewed=skewed)
-    benchmark.decentralized(task, 4, 130, 0, exchange="gossip", max_local_steps=local_steps)
+    benchmark.decentralized(task, 4, 180, 0, exchange="gossip", max_local_steps=local_steps)
     assert any('exchange="shared"' in str(warning.message) for warning in recwarn) == warns
 
 

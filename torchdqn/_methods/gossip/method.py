@@ -61,13 +61,12 @@ class GossipExchange:
 
     def step(self, gradients: Gradients | None, scale: Tensor | float, options: Options) -> None:
         """Without a usable, finite gradient the node stands still, but keeps its place in the exchanges."""
-        usable, squared_norm = self._usable(gradients)
-        iterations, scale = self._progress.iterations, float(scale)
+        iterations = self._progress.iterations
         # A node without neighbours never waits, so its whole step can hold Ctrl-C back.
         with contextlib.nullcontext() if self._network.weights else deferred_interrupt():
-            self._advance(usable, scale, options)
-        if self._network.weights and self._progress.iterations > iterations and squared_norm:
-            self._alarm.observe(squared_norm / scale**2)
+            self._advance(self._usable(gradients), float(scale), options)
+        if self._network.weights and self._progress.iterations > iterations:
+            self._alarm.observe()
 
     def settle(self) -> None:
         self._gossip.settle()
@@ -120,20 +119,16 @@ class GossipExchange:
                 self._x.copy_(self._anchor)
             raise
 
-    def _usable(self, gradients: Gradients | None) -> tuple[Gradients | None, float]:
-        """The flat gradients and their squared norm; None and 0 if they cannot be used."""
-        if gradients is None:
-            return None, 0.0
-        gradients = self._tracker.flatten(gradients)
-        if math.isfinite(squared_norm := self._tracker.squared_norm(gradients)):
-            return gradients, squared_norm
+    def _usable(self, gradients: Gradients | None) -> Gradients | None:
+        if gradients is None or self._tracker.are_finite(gradients := self._tracker.flatten(gradients)):
+            return gradients
         self._skipped += 1
         if self._skipped.bit_count() == 1:  # the 1st, 2nd, 4th, ... time
             _log.warning(
                 "rank %d skips step %d, whose gradient is inf or NaN (%d such so far)",
                 *(self._network.rank, self._progress.steps + 1, self._skipped),
             )
-        return None, 0.0
+        return None
 
     def _too_far(self) -> bool:
         period, limit = self._period, self._settings.max_drift * self._period.first_step

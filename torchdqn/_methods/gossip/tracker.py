@@ -29,11 +29,11 @@ class Tracker:
         pairs = zip(self._context.slots, gradients, strict=True)
         return [None if gradient is None else slot.flatten(gradient) for slot, gradient in pairs]
 
-    def squared_norm(self, gradients: Gradients) -> float:
-        """Not finite if any square is not, which the local solvers could not use."""
+    def are_finite(self, gradients: Gradients) -> bool:
+        """Whether even the squares are finite, which the local solvers need."""
         parts = (part.to(self._scratch.dtype) for g in gradients if g is not None for part in g.split(PIECE))
         squares = [torch.dot(part, part) for part in parts]
-        return float(torch.stack(squares).cpu().sum(dtype=torch.float64)) if squares else 0.0
+        return not squares or bool(torch.stack(squares).isfinite().all())
 
     def accumulate(self, gradients: Gradients, scale: float, options: Options) -> None:
         """Only add v to the sum for the next exchange."""
