@@ -159,7 +159,7 @@ class Checkpoints:
         for name, part in self._extra.items():
             if self._latest != step and not catch_up(part, self._latest, step):
                 _log.warning(
-                    "rank %d rejoins at step %d, but %r is as it was at step %d: bring it up to date yourself",
+                    "rank %d rejoins at step %d, but %r is as it was at step %d: bring it up to date",
                     *(self._optimizer.rank, step, name, self._latest or 0),
                 )
         return step

@@ -5,15 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.dlpack import from_dlpack
 
 from .._methods.minibatch import Slot
 from .._methods.vectors import PIECE
 
 Groups = Sequence[dict[str, Any]]
-
-
-class BoundSlot(Slot):
-    parameter: Tensor
 
 
 class FlatParameters:
@@ -23,7 +20,7 @@ class FlatParameters:
     """
 
     def __init__(self, groups: Groups, keep: Collection[int] = ()) -> None:
-        self.slots: list[BoundSlot] = []
+        self.slots: list[Slot] = []
         self.parameters: list[Tensor] = []  # one for each slot
         self.numbers: list[int] = []  # each slot's place among all of the optimizer's parameters
         self.frozen: list[Tensor] = []  # those that are not in the vector
@@ -35,8 +32,7 @@ class FlatParameters:
             if number in trained:
                 strides = torch.empty_like(parameter, device="meta").stride()
                 span = slice(size, size + parameter.numel())
-                self.slots.append(BoundSlot(group, span, tuple(parameter.shape), strides))
-                self.slots[-1].parameter = parameter
+                self.slots.append(Slot(group, span, tuple(parameter.shape), strides))
                 self.parameters.append(parameter)
                 self.numbers.append(number)
                 size = span.stop
@@ -167,7 +163,7 @@ def _with_own_storage(x: Tensor, slot: Slot) -> Tensor:
     """
     if not _can_share(x.device):
         return slot.view(x)
-    return torch.from_dlpack(x[slot.span]).as_strided(slot.shape, slot.strides)
+    return from_dlpack(x[slot.span]).as_strided(slot.shape, slot.strides)
 
 
 def _require_supported(parameters: Sequence[Tensor]) -> None:

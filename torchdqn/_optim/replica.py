@@ -1,7 +1,5 @@
 """This rank's copy of the model, with the engine that trains it: starting, growing, averaging and loading."""
 
-import json
-import zlib
 from collections.abc import Callable, Collection
 from dataclasses import asdict
 from typing import Any
@@ -10,16 +8,17 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .._group.connection import Connection
-from .._links.errors import DisagreementError
 from .._methods.local_optimizer import options_of
+from .._methods.minibatch import Progress
 from . import collectives
 from .descriptions import describe
-from .engine import FULL_GRADIENT, MINIBATCH, Engine, Progress
-from .equalising import equalise
+from .engine import MINIBATCH, Engine
+from .equalising import equalise, hand_out
 from .flat import FlatParameters, all_parameters, trained_numbers
 from .modules import Surroundings, average_statistics
 from .plans import Choices, Parts, Plan
 from .saved_state import Saved
+from .start import Start, agree_on_start
 
 
 class Replica:
@@ -59,14 +58,21 @@ class Replica:
         if self.engine is not None:
             return False
         self._fit_vector(connection, self._loaded_numbers())
-        mode, steps, restarts = self._agree_on_start(connection, mode or self.mode)
+        start = self._agree_on_start(connection, mode or self.mode)
+        is_one_model = start.restarts and self._plan.is_portable(start.mode, self.choices)
+        source = start.furthest if is_one_model else None
         changed = False
-        if steps == 0 or (restarts and self._plan.is_portable(mode, self.choices)):
-            changed = self._equalise(connection, with_buffers=steps == 0)
-        if mode is not None:
-            self._start_engine(connection, mode)
-            assert self.engine is not None
-            if restarts:
+        if start.steps == 0 or (is_one_model and source is None):
+            changed = self._equalise(connection, with_buffers=start.steps == 0)
+        if start.mode is not None:
+            self._start_engine(connection, start.mode)
+            if source is not None:
+                changed = self.progress.steps < start.steps
+                own = self.snapshot() if connection.rank == source else None
+                self.adopt(hand_out(connection.control, own), connection)
+            if start.restarts:
+                assert self.engine is not None
+                self.progress.iterations, self.progress.steps = start.iterations, start.steps
                 self.engine.restart()
         connection.trim()
         return changed
@@ -153,38 +159,17 @@ class Replica:
         self.engine = self._build(connection)
         self.engine.adopt(snapshot["engine"])
 
-    def _agree_on_start(self, connection: Connection, mode: str | None) -> tuple[str | None, int, bool]:
-        """The mode if any rank knows it, the network's step, and whether the method must restart."""
-        saved, done = self.loaded, self.progress.iterations
+    def _agree_on_start(self, connection: Connection, mode: str | None) -> Start:
+        saved = self.loaded
         interrupted = saved is not None and saved["interrupted"]
-        foreign = (
+        borrowed = (
             saved is not None
             and saved["engine"] is not None
             and self._plan.is_portable(saved["mode"], saved["choices"])
             and saved["engine"]["method"]["own"] is None
         )
         description = self._description() | self._layout()
-        digest = zlib.crc32(json.dumps(description).encode())
-        flags = [mode == FULL_GRADIENT, mode == MINIBATCH, interrupted, foreign]
-        full, minibatch, any_interrupted, any_foreign, steps, most, fewest, high, low = collectives.largest(
-            connection.control, [*flags, self.progress.steps, done, -done, digest, -digest]
-        )
-        if full and minibatch:
-            raise DisagreementError(
-                "the ranks differ in mode: some passed a closure to step() (full gradients) and some did not "
-                "(minibatches); call step() the same way, with the same value of stochastic, on every rank"
-            )
-        if most != -fewest and not any_interrupted:
-            raise DisagreementError(
-                f"the ranks resume from different iterations, {-fewest} to {most}: load checkpoints of the "
-                "same step on every rank, as torchdqn.Checkpoints does"
-            )
-        if high != -low:
-            connection.compare(description)
-        mode = FULL_GRADIENT if full else MINIBATCH if minibatch else None
-        if any_interrupted and mode is not None:
-            self.progress.iterations, self.progress.steps = most, steps
-        return mode, steps, bool(any_interrupted or any_foreign)
+        return agree_on_start(connection, description, mode, self.progress, interrupted, borrowed)
 
     def _equalise(self, connection: Connection, with_buffers: bool) -> bool:
         """Take the lowest rank's model. True if a gradient computed before is now out of date."""

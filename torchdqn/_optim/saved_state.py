@@ -43,6 +43,8 @@ def checked(state_dict: Any, identity: dict[str, Any], plan: Plan, topology: Top
             f"the state_dict has format version {record['version']!r}, but this release of torchdqn "
             f"reads versions up to {VERSION}: upgrade torchdqn"
         )
+    if "param_groups" not in state_dict:
+        raise ValueError("the state_dict lacks 'param_groups': load it whole, as it was saved")
     try:
         # A state is portable only from version 2 on, and a migration may need the graph of the run.
         portable = record["version"] > 1 and plan.is_portable(record["mode"], record["choices"])
@@ -51,7 +53,6 @@ def checked(state_dict: Any, identity: dict[str, Any], plan: Plan, topology: Top
             raise _misfit(differences[0], record["identity"], identity)
         record = migrated(record, topology)
         saved = cast(Saved, {key: record[key] for key in Saved.__annotations__})
-        state_dict["param_groups"]
     except KeyError as missing:
         raise ValueError(f"the state_dict lacks {missing}: load it whole, as it was saved") from None
     # Only the saved keys count, so that a release with more settings still opens it.
@@ -71,7 +72,8 @@ def _record(state_dict: Any, rank: int) -> dict[str, Any]:
         entries = state_dict.get("state")
         for entry in entries.values() if isinstance(entries, dict) else ():
             if isinstance(entry, dict) and _ANY_RANK in entry:
-                (common,), (own,) = entry[_ANY_RANK], entry.get(f"rank {rank}", entry[_ANY_RANK])
+                common = entry[_ANY_RANK][0]
+                own = entry.get(f"rank {rank}", [common])[0]
                 # Where the checkpoint had nothing for this rank, its key still holds what it held before.
                 fits = own["progress"]["steps"] == common["progress"]["steps"]
                 return cast(dict[str, Any], own if fits else common)

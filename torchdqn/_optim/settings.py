@@ -80,7 +80,9 @@ class Settings:
     def chosen_exchange(self) -> str:
         """The minibatch method. Settings that only gossip had in release 0.1.0 still select gossip."""
         given = self.given()
-        released = [n for n in ("gossip_rounds", "overlap", "max_drift", "trigger_threshold") if n in given]
+        released: list[str] = [
+            n for n in ("gossip_rounds", "overlap", "max_drift", "trigger_threshold") if n in given
+        ]
         released += ["max_local_steps"] * (given.get("max_local_steps", 1) > 1)
         exchange = self.exchange or (RELEASED_EXCHANGE if released else DEFAULT_EXCHANGE)
         for setting in given:

@@ -41,16 +41,6 @@ class Consensus:
     def scratch(self, piece: slice) -> Tensor:
         return self._scratch[: piece.stop - piece.start]
 
-    def has_moved(self, threshold: float) -> bool:
-        """Whether the weights are at least ``threshold`` from the copy that the neighbours know."""
-        total = 0.0
-        for piece in self.pieces:
-            change = torch.sub(self.x[piece], self.copy[piece], out=self.scratch(piece))
-            total += dot(change, change)
-            if total >= threshold * threshold:
-                return True
-        return False
-
     def correct(self, piece: slice, difference: Tensor, weight: float) -> None:
         """Take in ``a_j - a_i`` of one neighbour, whose ``weight`` includes the gain."""
         self.correction[piece].add_(difference, alpha=weight)

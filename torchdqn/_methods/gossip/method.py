@@ -159,7 +159,9 @@ class GossipExchange:
         self._unsent_drift += drift
         # Local steps and mixing can cancel in the weights while the trackers still disagree, so both count.
         limit = self._settings.trigger_threshold * self._usual_drift
-        speak = self._unsent_drift >= limit or (weights and self._consensus.has_moved(limit))
+        speak = self._unsent_drift >= limit or (
+            weights and distance(self._x, self._consensus.copy, self._scratch) >= limit
+        )
         self._gossip.exchange(speak, self._settings.gossip_rounds, weights)
         self._unsent_drift *= not speak
 

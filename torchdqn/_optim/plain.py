@@ -1,5 +1,0 @@
-"""The former home of ``copies``."""
-
-from .copies import copied
-
-__all__ = ["copied"]
