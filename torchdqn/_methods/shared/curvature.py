@@ -12,7 +12,7 @@ from torch.nn.functional import hardshrink, pad
 
 BLOCK = 128
 LONGEST_WITH_BLOCKS = 8192  # a longer side, such as a vocabulary, keeps only the diagonal
-MEMORY = 0.99
+MEMORY = 0.95
 DAMPING = 0.01  # as a share of the mean eigenvalue
 
 

@@ -11,7 +11,7 @@ from .curvature import Curvature
 from .tiles import Tiles, squared_norm
 
 SECOND_MOMENT = 0.999
-GAIN = 0.2  # the root mean square of AdamW's step on noisy gradients
+GAIN = 0.25  # the root mean square of AdamW's step on noisy gradients
 COHERENCE = 0.0
 REFRESH_INTERVAL = 20
 SETTLING = 0.1  # below this share of its usual size, a smaller gradient means a shorter step
