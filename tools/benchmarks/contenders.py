@@ -1,12 +1,15 @@
 """AdaDQN and its peers, each as a function from a model to what to call for a forward pass and a step."""
 
 import importlib.util
+import itertools
 
 import torch
+import torch.distributed as dist
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, post_localSGD_hook, powerSGD_hook
 from torch.distributed.algorithms.model_averaging.averagers import PeriodicModelAverager
 from torch.distributed.optim import PostLocalSGDOptimizer
 from torch.nn.parallel import DistributedDataParallel
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torchdqn import AdaDQN
 
@@ -59,6 +62,25 @@ def post_local_sgd(model, period=10, **settings):
     wrapped.register_comm_hook(state, post_localSGD_hook.post_localSGD_hook)
     averager = PeriodicModelAverager(period, warmup_steps=0)
     return wrapped, stepper(PostLocalSGDOptimizer(plain(model.parameters(), **settings), averager))
+
+
+def diloco(model, period=48, outer_lr=0.7, outer_momentum=0.9, lr=0.002):
+    """Local steps of AdamW, then Nesterov momentum on the mean change, in half precision (Douillard, 2023)."""
+    inner = stepper(torch.optim.AdamW(model.parameters(), lr, fused=True))
+    anchor = parameters_to_vector(model.parameters()).detach()
+    outer = torch.optim.SGD([anchor], outer_lr, momentum=outer_momentum, nesterov=True)
+    calls = itertools.count(1)
+
+    def step():
+        inner()
+        if next(calls) % period == 0:
+            change = (anchor - parameters_to_vector(model.parameters()).detach()).half()
+            dist.all_reduce(change)
+            anchor.grad = change.float() / dist.get_world_size()
+            outer.step()
+            vector_to_parameters(anchor.clone(), model.parameters())
+
+    return model, step
 
 
 def decent_dp(model, topology="ring", **settings):

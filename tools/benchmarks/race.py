@@ -50,6 +50,14 @@ def race(name, settings, task, ranks, steps, seed=0, warmup=0, score_every=0):
     return Result(steps, max(seconds), sum(cpu), max(traffic), max(peaks), scores)
 
 
+def label(name, settings):
+    return " ".join([name, *(f"{key}={value}" for key, value in settings.items())])
+
+
+def installed(entries):
+    return [entry for entry in entries if entry[0] != "decent_dp" or contenders.HAS_DECENT_DP]
+
+
 def spread(values, digits=0):
     """The median, with the lowest and the highest."""
     low, middle, high = (f"{v:.{digits}f}" for v in (min(values), statistics.median(values), max(values)))

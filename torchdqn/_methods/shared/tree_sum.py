@@ -30,9 +30,7 @@ def sum_over_tree(network: Network, layout: Layout, header: Header, values: Tens
             try:
                 messages += [] if message is None else [(message, *layout.decode(message, header, values))]
             except ValueError:
-                network.fail(
-                    peer, "sent a message for other tensors (load one state on all ranks)"
-                )
+                network.fail(peer, "sent a message for other tensors (load one state on all ranks)")
         return messages
 
     def post(message: Tensor | None, peers: list[int], speaks: bool) -> None:
