@@ -1,0 +1,138 @@
+"""Training with nothing but TORCHDQN_SITE set, one real process for each site."""
+
+import os
+import pickle
+import signal
+from functools import partial
+
+import pytest
+import torch
+from loopback_sites import Relay, dialling, eventually, make_sites, start_process
+
+from torchdqn import AdaDQN, Checkpoints, NetworkError, Topology, simulate
+from torchdqn._links.sites.files import write_sites
+
+
+def as_site(path, work, rank):
+    os.environ["TORCHDQN_SITE"] = str(path)
+    torch.set_num_threads(1)
+    try:
+        result = work(rank)
+    except Exception as error:
+        result = error
+    path.with_suffix(".result").write_bytes(pickle.dumps(result))
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts ``work(rank)`` as a site. Calling the result waits for the site's own result."""
+    processes = []
+
+    def start(site, work):
+        path = tmp_path / f"{site.name}.toml"
+        if not path.exists():
+            write_sites([site], tmp_path)
+        process = start_process(as_site, path, work, site.rank)
+        processes.append(process)
+
+        def result():
+            process.join(200)
+            assert process.exitcode is not None, f"site {site.name} hangs"
+            return process.exitcode or pickle.loads(path.with_suffix(".result").read_bytes())
+
+        return result
+
+    yield start
+    for process in processes:
+        process.kill()
+
+
+def make_model(rank):
+    torch.manual_seed(rank)
+    return torch.nn.Sequential(torch.nn.Linear(200, 150), torch.nn.Tanh(), torch.nn.Linear(150, 1))
+
+
+def take_step(model, optimizer, rank):
+    generator = torch.Generator().manual_seed(1000 * rank + optimizer.stats.steps)
+    inputs = torch.randn(8, 200, generator=generator)
+    optimizer.zero_grad()
+    (model(inputs) - inputs[:, :1]).square().mean().backward()
+    optimizer.step()
+
+
+def weights(model):
+    return torch.nn.utils.parameters_to_vector(model.parameters()).tolist()
+
+
+def train_twice(rank):
+    """Two optimizers, one after the other, which share the site's port."""
+    results = []
+    for exchange in (None, "gossip"):
+        model = make_model(rank)
+        optimizer = AdaDQN(model.parameters(), lr=0.01, exchange=exchange)
+        for _ in range(10):
+            take_step(model, optimizer, rank)
+        optimizer.close()
+        results.append(weights(model))
+    return results
+
+
+def test_sites_compute_what_a_simulation_does_although_a_connection_keeps_dropping(start):
+    a, b, c = make_sites(False, True, False)
+    with Relay(b.listen) as relay:
+        relay.budget = 400_000
+        running = [start(site, train_twice) for site in (dialling(a, 1, relay.address), b, c)]
+        assert [result() for result in running] == simulate(train_twice, Topology.path(3))
+        assert relay.connections > 1
+
+
+def train_until_killed(rank, on_failure):
+    model = make_model(rank)
+    optimizer = AdaDQN(model.parameters(), lr=0.01, on_failure=on_failure)
+    for _ in range(3):
+        take_step(model, optimizer, rank)
+    if rank == 0:
+        os.kill(os.getpid(), signal.SIGKILL)
+    take_step(model, optimizer, rank)
+    take_step(model, optimizer, rank)
+
+
+def test_a_killed_site_is_named_without_waiting_for_the_timeout(start):
+    killed, survivor = (
+        start(site, partial(train_until_killed, on_failure="raise")) for site in make_sites(True, False)
+    )
+    assert killed() == -signal.SIGKILL
+    error = survivor()
+    assert isinstance(error, NetworkError)
+    assert "rank 0 has ended" in str(error)
+
+
+def train_until_all_are_back(rank, folder):
+    model = make_model(rank)
+    optimizer = AdaDQN(model.parameters(), lr=0.01, on_failure="continue")
+    first = Checkpoints(folder / str(rank), model, optimizer).resume()
+    missed, all_are_back = set(), False
+    while not all_are_back:
+        take_step(model, optimizer, rank)
+        all_are_back = optimizer.all_reduce(float(first > 0), "max")
+        missed.update(optimizer.stats.lost_ranks)
+        if missed:
+            (folder / "missed").touch()
+    for _ in range(3):
+        take_step(model, optimizer, rank)
+    stats = optimizer.stats
+    optimizer.close()
+    return first, missed, (stats.steps, list(stats.lost_ranks), weights(model))
+
+
+def test_a_site_that_is_started_again_rejoins_with_the_networks_weights(start, tmp_path):
+    sites, work = make_sites(True, True, False), partial(train_until_all_are_back, folder=tmp_path)
+    killed = start(sites[0], partial(train_until_killed, on_failure="continue"))
+    survivors = [start(site, work) for site in sites[1:]]
+    assert killed() == -signal.SIGKILL
+    eventually((tmp_path / "missed").exists)
+    results = [result() for result in (start(sites[0], work), *survivors)]
+    assert results[0][0] > 3
+    assert [result[:2] for result in results[1:]] == [(0, {0})] * 2
+    assert results[0][2] == results[1][2] == results[2][2]
+    assert results[0][2][1] == []
