@@ -42,7 +42,7 @@ def kill_in_mid_transfer():
             return send(links, peer, message)
         link = links._links[peer]
         link.sending.acquire()
-        link.wire.send(struct.pack("<BBBBQ", message.channel, message.generation, 0, message.sequence, 1 << 25))
+        link.wire.send(struct.pack("<BBBBQ", *message[:2], message.epoch, message.sequence, 1 << 25))
         time.sleep(0.1)  # for the neighbour to post its receives
         for _ in range(64):
             link.wire._post_send(bytearray(1 << 19), gloo._BODY_TAG)

@@ -33,6 +33,7 @@ def scripted(monkeypatch, kills, cuts):
             for (end, other), when in cuts.items():
                 if (end, when) == (rank, sent[rank]):
                     happened["cut"].add((end, other))
+                    links._node.simulation.severed.add(frozenset((end, other)))
                     links.cut(other, Outage("timed out", closed=False))
         send(links, peer, message)
 

@@ -17,6 +17,7 @@ from .._links.errors import NetworkError
 from .._links.links import Channel, Outage
 from .._topology.membership import Membership
 from .._topology.mixing_matrix import listed
+from .census import Census
 from .endpoint import GIVEN_UP, Endpoint
 from .greetings import Greetings
 from .packing import pack, unpack
@@ -64,8 +65,12 @@ def extend(endpoint: Endpoint, state: Callable[[], Any]) -> bool:
     return True
 
 
-def await_welcome(endpoint: Endpoint, greetings: Greetings, seconds: float) -> Welcome | None:
-    """Dial all neighbours until a member admits this rank. None if none does within ``seconds``."""
+def await_welcome(endpoint: Endpoint, greetings: Greetings, seconds: float, steps: int) -> Welcome | None:
+    """Dial all neighbours until a member admits this rank. None if none does within ``seconds``.
+
+    If no member is left, the rank whose state has the most ``steps`` welcomes itself.
+    """
+    census = Census(endpoint, steps)
     links, deadline = endpoint.links, time.monotonic() + seconds
     welcomes = {peer: links.inbox[peer, Channel.WELCOME] for peer in links.peers}
     while time.monotonic() < deadline:
@@ -75,12 +80,19 @@ def await_welcome(endpoint: Endpoint, greetings: Greetings, seconds: float) -> W
             if hello.refusal is not None:
                 raise NetworkError(f"rank {endpoint.rank} cannot rejoin: {hello.refusal}", peer, 0)
         greetings.keep_dialling(links.peers)
+        census.exchange(greetings.greeted)
+        if census.has_chosen_this_rank():
+            alone = endpoint.membership_of([endpoint.rank], [], endpoint.membership.epoch + 1)
+            return Welcome(endpoint.rank, alone, endpoint.generation, None)
         for peer, messages in welcomes.items():
             if messages:
                 with contextlib.suppress(_Interrupted):
                     return _read_welcome(endpoint, peer)
         if not links.wait_until(
-            lambda: greetings.has_work() or any(welcomes.values()) or bool(links.outages), _LOOK_SECONDS
+            lambda: (
+                greetings.has_work() or census.has_news() or any(welcomes.values()) or bool(links.outages)
+            ),
+            _LOOK_SECONDS,
         ):
             break
     return None
@@ -88,6 +100,7 @@ def await_welcome(endpoint: Endpoint, greetings: Greetings, seconds: float) -> W
 
 def accept(endpoint: Endpoint, welcome: Welcome) -> None:
     """Become a member. An agreement must follow, as it does on the others."""
+    endpoint.weights = {}  # the links that it has now are none of those that it had as a member
     endpoint.change(welcome.membership)
     endpoint.generation = welcome.generation
     endpoint.earlier_members = tuple(rank for rank in welcome.membership.members if rank != endpoint.rank)

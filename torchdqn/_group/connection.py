@@ -14,6 +14,7 @@ from .._links.links import Channel, Links
 from .._links.world import World
 from .._topology.topology import Topology, summary
 from . import admission
+from .census import NO_STATE
 from .endpoint import AlreadyRunning, Endpoint, Traffic
 from .greetings import Greetings, require_equal
 from .inbox import Inbox, TrainingInbox
@@ -138,20 +139,20 @@ class Connection(Endpoint):
         while admission.extend(self, lambda: (self._prologue, snapshot())):
             self.training.agree()
 
-    def await_welcome(self, seconds: float) -> bool:
-        """Leave the membership, and wait until the members admit this rank again."""
+    def await_welcome(self, seconds: float, steps: int = NO_STATE) -> bool:
+        """Leave the membership with a state of so many ``steps``, and wait to be admitted again."""
         if not self.outside:
             admission.withdraw(self)
         self.outside = True
-        self.welcome = admission.await_welcome(self, self.greetings, seconds)
-        if self.welcome is not None:
+        self.welcome = admission.await_welcome(self, self.greetings, seconds, steps)
+        if self.welcome is not None and self.welcome.state is not None:
             self._prologue = self.welcome.state[0]
         return self.welcome is not None
 
     def enter(self, adopt: Callable[[Any], None]) -> None:
-        """Take the snapshot in the ``welcome``, and become a member."""
+        """Become a member, with the snapshot in the ``welcome``; with None if all go on from this rank's."""
         assert self.welcome is not None
-        adopt(self.welcome.state[1])
+        adopt(self.welcome.state and self.welcome.state[1])
         admission.accept(self, self.welcome)
         self.outside, self.welcome = False, None
         self.training.agree()

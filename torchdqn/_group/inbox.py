@@ -75,7 +75,8 @@ class TrainingInbox(Inbox):
             if endpoint.tolerant and peer in endpoint.links.outages:
                 continue
             messages, calls = (endpoint.links.inbox[peer, kind] for kind in (Channel.TRAINING, Channel.WAKE))
-            if messages and endpoint.is_current(messages[0]):
+            # Its epoch may be the next one, if the neighbour has begun an admission.
+            if messages and messages[0].generation == endpoint.generation % 256:
                 return True
             if calls:
                 self._calls[peer] = calls.popleft()

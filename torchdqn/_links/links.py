@@ -28,9 +28,10 @@ class Channel(IntEnum):
     WELCOME = 6  # the state for a rank that rejoins
     PAUSED = 7  # the sender waits at a barrier, and trains only if it is woken
     WAKE = 8
+    CENSUS = 9  # which ranks wait to be admitted
 
 
-_ONLY_LATEST = (Channel.PAUSED, Channel.WAKE)
+_ONLY_LATEST = (Channel.PAUSED, Channel.WAKE, Channel.CENSUS)
 
 
 class Message(NamedTuple):

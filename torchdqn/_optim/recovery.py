@@ -65,8 +65,9 @@ class Recovery:
     def _enter(self) -> None:
         connection, replica = self._connection, self._replica
 
-        def adopt(snapshot: dict[str, object]) -> None:
-            replica.adopt(snapshot, connection)
+        def adopt(snapshot: dict[str, object] | None) -> None:
+            if snapshot is not None:
+                replica.adopt(snapshot, connection)
             connection.iteration = replica.progress.iterations
             self.newcomer = self.has_rejoined = self.weights_replaced = True
 
@@ -80,4 +81,4 @@ class Recovery:
         if engine is None or not engine.rejoinable:
             return False
         _log.warning("rank %d is cut off, and waits to be taken back (%s)", self._connection.rank, error)
-        return self._connection.await_welcome(self._patience)
+        return self._connection.await_welcome(self._patience, self._replica.progress.steps)
