@@ -1,6 +1,6 @@
 """What the process tells the shell."""
 
-CONVERGED = 0
+SUCCESS = 0
 NOT_CONVERGED = 1
 BAD_INPUT = 2
 NETWORK_FAILURE = 3

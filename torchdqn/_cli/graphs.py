@@ -8,6 +8,12 @@ from pathlib import Path
 from .._topology.topology import Topology
 from .rank_files import count_files
 
+
+class _NotGiven(str):
+    """A default that can be told from the same word on the command line."""
+
+
+DEFAULT_TOPOLOGY = _NotGiven("expander")
 DEFAULT_NODES = 10
 _BY_SIZE = ("expander", "ring", "path", "star", "complete", "exponential")
 FORMS = ", ".join([*_BY_SIZE, "grid[:ROWSxCOLUMNS]", "torus[:ROWSxCOLUMNS]", "random[:DENSITY]"])

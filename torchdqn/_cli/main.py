@@ -10,7 +10,8 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import NoReturn
 
 from .._links.errors import NetworkError
-from . import exit_codes, network, solve, solve_arguments
+from . import exit_codes, fit, network, predict, solve
+from .arguments import add_fit, add_predict, add_solve
 
 # How long a worker leaves it to its launcher's first worker to report an error.
 _PATIENCE_SECONDS = 10
@@ -55,20 +56,25 @@ def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"torchdqn {_version()}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    purpose = "train a logistic model on a network: simulated, or of real processes under torchrun"
-    command = commands.add_parser("solve", help=purpose, description=purpose, allow_abbrev=False)
-    solve_arguments.add_arguments(command)
-    command.set_defaults(run=solve.run)
-
-    purpose = "write the files and keys that join machines at different sites, or check a site's links"
-    command = commands.add_parser("network", help=purpose, description=purpose, allow_abbrev=False)
-    network.add_arguments(command)
-    command.set_defaults(run=network.run)
+    for name, add_arguments, run, purpose in (
+        ("fit", add_fit, fit.run, "train a classifier on a table, or on a table at each site"),
+        ("predict", add_predict, predict.run, "apply a saved model to new rows, and print CSV"),
+        ("solve", add_solve, solve.run, "solve the paper's logistic problem, with the paper's defaults"),
+        (
+            "network",
+            network.add_arguments,
+            network.run,
+            "write the files and keys for sites, or check the links",
+        ),
+    ):
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        add_arguments(command)
+        command.set_defaults(run=run, command=name)
 
     purpose = "reproduce the paper's table, studies and figures"
     command = commands.add_parser("reproduce", help=purpose, description=purpose, allow_abbrev=False)
     if "reproduce" in words[:1]:
-        # Only now, so that solve does not wait for the studies' imports.
+        # Only now, so that the others do not wait for the studies' imports.
         from . import reproduce
 
         reproduce.add_arguments(command)
@@ -85,7 +91,7 @@ def _version() -> str:
 
 def _describe(error: Exception) -> str:
     if isinstance(error, MemoryError):
-        return "out of memory: use fewer simulated nodes, or a file per rank on several machines"
+        return "out of memory: split the data into smaller files"
     if isinstance(error, OSError) and error.filename is not None:
         return f"{error.filename}: {error.strerror}"
     return str(error)

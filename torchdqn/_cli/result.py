@@ -1,4 +1,4 @@
-"""The outcome of ``solve``: totals over the network, as JSON or for reading."""
+"""The outcome of a run: totals over the network, as JSON or for reading."""
 
 import json
 import math
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._optim.optimizer import DecentralizedOptimizer
-from .shards import Shard
+from .task import Shard
 
 VERSION = 1
 _COUNTERS = ("gradient_evaluations", "messages_sent", "messages_skipped", "bytes_sent", "control_bytes_sent")
@@ -23,21 +23,17 @@ def totals(
     counts = {name: stats[name] for name in _COUNTERS}
     # The paper charges a broadcast once for each neighbour, and once more for the sender.
     counts["communication_volume"] = (
-        stats.messages_sent / max(degree, 1) * (degree + 1) * shard.problem.dimension
+        stats.messages_sent / max(degree, 1) * (degree + 1) * shard.objective.dimension
     )
     counts["rows"] = shard.rows
-    loss = hits = test_hits = math.nan
-    if x is not None:
-        loss = shard.problem.loss_and_gradient(x)[0]
-        hits = round(shard.problem.accuracy(x) * shard.rows)
-        test_hits = round(shard.test.accuracy(x) * shard.test_rows) if shard.test else math.nan
-    mine = [*counts.values(), loss, shard.weight, hits, test_hits, shard.test_rows]
-    *sums, loss, weight, hits, test_hits, test_rows = add_up(torch.tensor(mine, dtype=torch.float64)).tolist()
+    loss = math.nan if x is None else shard.objective.loss_and_gradient(x)[0]
+    shares = {"objective": (loss, shard.weight), **shard.scores(x)}
+    mine = [*counts.values(), *(number for pair in shares.values() for number in pair)]
+    sums = add_up(torch.tensor(mine, dtype=torch.float64))
+    pairs = sums[len(counts) :].view(-1, 2).tolist()
     return {
-        "objective": loss / weight,
-        "accuracy": hits / sums[-1],
-        "test_accuracy": test_hits / test_rows if test_rows else None,
-        **dict(zip(counts, map(round, sums), strict=True)),
+        **{name: part / whole if whole else None for name, (part, whole) in zip(shares, pairs, strict=True)},
+        **dict(zip(counts, map(round, sums[: len(counts)].tolist()), strict=True)),
     }
 
 
@@ -54,9 +50,15 @@ def as_json(result: dict[str, Any]) -> str:
     return json.dumps(result, allow_nan=False)
 
 
-def as_text(result: dict[str, Any], title: str) -> str:
+def as_text(result: dict[str, Any], title: str, last_lines: list[tuple[str, str]]) -> str:
     def shown(key: str, form: str) -> str | None:
         return None if result[key] is None else format(result[key], form)
+
+    def accuracy(prefix: str) -> str | None:
+        own, baseline = shown(f"{prefix}accuracy", ".2%"), result.get(f"{prefix}baseline_accuracy")
+        if own is None or baseline is None:
+            return own
+        return f"{own}, against {baseline:.2%} for always answering the commonest class"
 
     outcome = "converged in" if result["converged"] else "diverged after" if result["diverged"] else None
     heading = f"{title} {outcome or 'did not converge in'} {result['iterations']:,} iterations"
@@ -68,12 +70,11 @@ def as_text(result: dict[str, Any], title: str) -> str:
         "resumed from": result["resumed_from"] and f"iteration {result['resumed_from']:,}",
         "error": result["error"] is not None and f"{result['error']:.2e} (tolerance {result['tolerance']:g})",
         "objective": shown("objective", ".10g"),
-        "accuracy": shown("accuracy", ".2%"),
-        "test accuracy": shown("test_accuracy", ".2%"),
+        "accuracy": accuracy(""),
+        "test accuracy": accuracy("test_"),
         "gradients": shown("gradient_evaluations", ","),
         "messages": f"{result['messages_sent']:,} sent, {result['messages_skipped']:,} skipped",
         "bytes": f"{result['bytes_sent']:,}, and {result['control_bytes_sent']:,} for checks",
-        "paper's volume": f"{result['communication_volume']:,} numbers",
     }
-    rows = (f"  {name:<16}{text}" for name, text in lines.items() if text)
+    rows = (f"  {name:<16}{text}" for name, text in (*lines.items(), *last_lines) if text)
     return "\n".join([f"{heading} ({result['seconds']:.1f} s)", *rows])

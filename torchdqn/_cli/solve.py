@@ -1,162 +1,155 @@
-"""``torchdqn solve``, written from one rank's view. A simulation runs the same code on every node."""
+"""``torchdqn solve``: the paper's logistic problem."""
 
-import contextlib
-import os
-import sys
-import time
+import functools
+import math
+import zlib
 from argparse import Namespace
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._links.errors import NetworkError
-from .._links.simulation import simulate
-from .._links.world import World
-from .._optim.optimizer import DecentralizedOptimizer
-from . import exit_codes, outputs, result
-from .graphs import choose_topology
-from .methods import DEFAULT, Choice
-from .rank_files import for_rank, is_per_rank
-from .shards import Shard, Shards
-from .solve_arguments import DEFAULT_TOLERANCES
-from .team import assemble
-from .training import Status, is_speaker, train
+from .._classifier.model import FORMAT
+from .._tables.download import SOURCES
+from .._tables.two_classes.scaling import Scaling, fit_scaling, with_intercept
+from .._tables.two_classes.schema import Schema, agree, conform
+from .._tables.two_classes.strict import TwoClassTable, read_table
+from ..problems import Dataset, Logistic, partition
+from . import job
+from .inputs import CHECKSUM, find_inputs, read_options
+from .peers import Peers
 
-# The optimizers compare their own settings. Paths may differ between machines.
-_ALIKE_ON_ALL_RANKS = (
-    *("method", "lr", "tol", "max_iterations", "checkpoint_every", "regularization", "standardise"),
-    *("intercept", "partition", "seed", "remainder", "weight_by_rows"),
-)
+TOLERANCES = {"float64": 1e-8, "float32": 1e-4}
+
+_MODEL_VERSION = 1
 
 
 def run(arguments: Namespace) -> int:
-    if arguments.tol is None:
-        arguments.tol = DEFAULT_TOLERANCES[arguments.dtype]
-    if arguments.checkpoint_every is not None and arguments.checkpoint_dir is None:
-        raise ValueError("--checkpoint-every needs --checkpoint-dir: say where the checkpoints should go")
-    if "RANK" in os.environ and "WORLD_SIZE" in os.environ:
-        world = World.find()
-        return _Job(arguments, world.size).run(world.rank)
-    arguments.on_failure = "raise"  # a simulated node can only diverge, and then the run has failed
-    job = _Job(arguments, None)
-    return simulate(job.run, job.topology)[0]
+    return job.run(arguments, _Solve(arguments))
 
 
-class _Job:
-    """What the ranks have in common. ``launched`` is their number under torchrun, and None in simulation."""
+@dataclass(frozen=True)
+class _Shard:
+    objective: Logistic
+    dataset: Dataset
+    weight: float
+    test: tuple[Logistic, int] | None  # with its number of rows
+    schema: Schema
+    scaling: Scaling | None
 
-    def __init__(self, arguments: Namespace, launched: int | None) -> None:
-        self.topology = choose_topology(arguments, launched)
-        self._arguments = arguments
-        self._simulated = launched is None
-        self._method = Choice(arguments)
-        self._shards = Shards(arguments)
+    @property
+    def rows(self) -> int:
+        return len(self.dataset)
 
-    def run(self, rank: int) -> int:
-        arguments, method = self._arguments, self._method
-        with assemble(self.topology, arguments.timeout, self._common_options()) as team:
-            outputs.require_writable(arguments, rank)
-            shard = self._shards.load(team)
-            smoothness = team.largest(shard.problem.smoothness) if method.needs_smoothness else None
-        model = nn.ParameterList(
-            [torch.zeros(shard.problem.dimension, dtype=getattr(torch, arguments.dtype))]
-        )
-        status, start = Status(), time.perf_counter()
+    def checksum(self) -> str:
+        return _checksum(self.dataset)
 
-        with method.optimizer(
-            model.parameters(), self.topology, smoothness, arguments.on_failure
-        ) as optimizer:
-            finish = partial(self._finish, optimizer, shard, status, start)
-            try:
-                train(model, optimizer, shard, status, arguments, method.title)
-            except (FloatingPointError, NetworkError) as error:
-                # The rank that overflowed ends its links, and its notice names the exception to the others.
-                # With "continue" they get no notice, and go on without it.
-                overflowed = isinstance(error, FloatingPointError) or "FloatingPointError(" in str(error)
-                if not overflowed or arguments.on_failure == "continue":
-                    raise
-                status.diverged = True
-                with assemble(self.topology, arguments.timeout, {}) as team:
-                    return finish(None, team.add_up)
-            with optimizer.averaged(model):
-                x = None if status.diverged else model[0].detach().clone()
-            try:
-                return finish(x, partial(optimizer.all_reduce, op="sum"))
-            finally:
-                # torchrun ends all workers when one fails, so none may leave before the result is out.
-                with contextlib.suppress(NetworkError):
-                    optimizer.should_stop(True)
+    def scores(self, x: Tensor | None) -> dict[str, tuple[float, int]]:
+        def score(problem: Logistic, rows: int) -> tuple[float, int]:
+            return math.nan if x is None else round(problem.accuracy(x) * rows), rows
 
-    def _common_options(self) -> dict[str, Any]:
-        arguments = self._arguments
+        test = score(*self.test) if self.test else (0, 0)
+        return {"accuracy": score(self.objective, self.rows), "test_accuracy": test}
+
+    def description(self) -> dict[str, Any]:
+        return {"features": self.schema.dimension, "classes": self.schema.classes}
+
+    def model(self, x: Tensor) -> dict[str, Any]:
+        """The weights apply to rows as they are in the file: the score is ``row @ weights + intercept``."""
+        schema, scaling, width = self.schema, self.scaling, self.schema.dimension
+        trained = x.double().numpy()
+        weights, shift = scaling.unscale(trained) if scaling else (trained, 0.0)
         return {
-            **{f"--{name.replace('_', '-')}": getattr(arguments, name) for name in _ALIKE_ON_ALL_RANKS},
-            "having {rank} in the data's name": is_per_rank(arguments.data),
-            "having --checkpoint-dir": arguments.checkpoint_dir is not None,
-            "having --test": arguments.test is not None,
+            "format": FORMAT,
+            "version": _MODEL_VERSION,
+            "weights": torch.tensor(weights[:width]),
+            "intercept": shift + float(weights[width:].sum()),
+            "classes": list(schema.classes),
+            "columns": schema.columns,
+            "first_index": schema.first_index if schema.model["format"] == "LIBSVM" else None,
+            "center": torch.tensor(scaling.center[:width]) if scaling else None,
+            "scale": torch.tensor(scaling.scale[:width]) if scaling else None,
         }
 
-    def _finish(
-        self,
-        optimizer: DecentralizedOptimizer,
-        shard: Shard,
-        status: Status,
-        start: float,
-        x: Tensor | None,
-        add_up: Callable[[Tensor], Tensor],
-    ) -> int:
+
+class _Solve:
+    """What simulated nodes have in common is read once."""
+
+    options: tuple[str, ...] = ("intercept", "remainder", "weight_by_rows")
+    tolerances = TOLERANCES
+
+    def __init__(self, arguments: Namespace) -> None:
+        self._arguments = arguments
+        self._split = functools.cache(self._read_and_split)
+        self._tests: dict[str, tuple[Logistic, int]] = {}
+
+    def load(self, peers: Peers) -> _Shard:
         arguments = self._arguments
-        converged = not status.diverged and status.error <= arguments.tol
-        outcome = {
-            "version": result.VERSION,
-            "converged": converged,
-            "diverged": status.diverged,
-            "iterations": optimizer.stats.iterations,
-            "error": None if status.diverged else status.error,
-            "tolerance": arguments.tol,
-            **result.totals(optimizer, shard, x, add_up),
-            "features": shard.schema.dimension,
-            "classes": shard.schema.classes,
-            "method": self._method.name,
-            "reconstruction": self._method.is_reconstruction,
-            "settings": optimizer.settings,
-            "regularization": arguments.regularization,
-            "nodes": self.topology.size,
-            "edges": len(self.topology.edges),
-            "sigma": self.topology.sigma,
-            "simulated": self._simulated,
-            "lost_ranks": optimizer.stats.lost_ranks,
-            "resumed_from": status.resumed_from,
-            "seconds": round(time.perf_counter() - start, 3),
-        }
-        outcome = result.strict(outcome)
-        speaker = is_speaker(optimizer)
-        try:
-            if arguments.save is not None and x is not None and (speaker or is_per_rank(arguments.save)):
-                outputs.save_model(Path(for_rank(arguments.save, optimizer.rank)), x, shard, outcome)
-        finally:
-            if speaker:
-                self._print(outcome)
-        return exit_codes.CONVERGED if converged else exit_codes.NOT_CONVERGED
+        inputs = find_inputs(arguments, peers)
+        if inputs.is_own:
+            table = self._read(inputs.data)
+            summaries = peers.gather(table.summary)
+            schema = agree(summaries)
+            dataset, total = conform(table, schema), sum(summary["rows"] for summary in summaries)
+        else:
+            schema, blocks, checksum = self._split(inputs.data, peers.size)
+            peers.compare({CHECKSUM: checksum})
+            dataset, total = blocks[peers.rank], sum(map(len, blocks))
+        # Blocks of one file always count by rows, so that the answer does not depend on the number of nodes.
+        weight = peers.size * len(dataset) / total if arguments.weight_by_rows or not inputs.is_own else 1.0
 
-    def _print(self, outcome: dict[str, Any]) -> None:
-        if self._arguments.json:
-            print(result.as_json(outcome), flush=True)
-        elif not self._arguments.quiet:
-            print(result.as_text(outcome, self._method.title), flush=True)
-        if not outcome["converged"]:
-            print(f"torchdqn: {self._advice(outcome)}", file=sys.stderr, flush=True)
+        dataset, scaling = self._widened(dataset), None
+        if arguments.standardise:
+            scaling = fit_scaling(dataset, peers.add_up)
+            dataset = scaling.apply(dataset)
+        test = self._test(inputs.test, schema, scaling) if inputs.test else None
+        return _Shard(
+            Logistic(dataset, arguments.regularization, weight), dataset, weight, test, schema, scaling
+        )
 
-    def _advice(self, outcome: dict[str, Any]) -> str:
-        cures = ["use --standardise"] * (not self._arguments.standardise)
-        if self._method.name != DEFAULT or self._arguments.lr is not None:
-            cures.append(f"change --lr from {outcome['settings']['lr']:g}")
-        if outcome["diverged"]:
-            return f"diverged: {', or '.join([*cures, 'check the data for huge values'])}"
-        if not self._method.is_exact:
-            return "not converged: this method has a bias that shrinks with --lr: lower it, or raise --tol"
-        return f"not converged: {', or '.join(['raise --max-iterations or --tol', *cures])}"
+    def summary(self, result: dict[str, Any]) -> list[tuple[str, str]]:
+        return [
+            ("paper's volume", f"{result['communication_volume']:,} numbers"),
+            ("see also", "torchdqn fit, whose defaults give a model to use; these are the paper's"),
+        ]
+
+    def _read(self, path: str) -> TwoClassTable:
+        arguments = self._arguments
+        options = read_options(arguments)
+        return read_table(
+            path, data_dir=arguments.data_dir, label_column=arguments.label_column, options=options
+        )
+
+    def _read_and_split(self, path: str, nodes: int) -> tuple[Schema, list[Dataset], str]:
+        arguments = self._arguments
+        table = self._read(path)
+        schema = agree([table.summary])
+        dataset = conform(table, schema)
+        if len(dataset) < nodes:
+            raise ValueError(f"{path} has {len(dataset)} rows, too few for {nodes} nodes: lower --nodes")
+        is_papers = path in SOURCES and not Path(path).is_file()
+        keep = arguments.remainder == "keep" if arguments.remainder else not is_papers
+        how = arguments.partition or "contiguous"
+        return schema, partition(dataset, nodes, how, arguments.seed, keep_remainder=keep), _checksum(dataset)
+
+    def _widened(self, dataset: Dataset) -> Dataset:
+        intercept = self._arguments.intercept
+        wanted = self._arguments.standardise if intercept is None else intercept
+        return with_intercept(dataset) if wanted else dataset
+
+    def _test(self, path: str, schema: Schema, scaling: Scaling | None) -> tuple[Logistic, int]:
+        if path not in self._tests:
+            dataset = self._widened(conform(self._read(path), schema))
+            self._tests[path] = Logistic(scaling.apply(dataset) if scaling else dataset), len(dataset)
+        return self._tests[path]
+
+
+def _checksum(dataset: Dataset) -> str:
+    features, value = dataset.features, 0
+    for array in (dataset.labels, features.data, features.indices, features.indptr):
+        # As float64, because the width of the indices differs between machines.
+        value = zlib.crc32(np.ascontiguousarray(array, "<f8").data, value)
+    return f"{value:08x}"

@@ -5,14 +5,14 @@ import math
 from argparse import Namespace
 from dataclasses import dataclass
 
-from torch import nn
+from torch import Tensor, nn
 
 from .._checkpoints.checkpoints import Checkpoints
 from .._monitor.monitor import Monitor
 from .._optim.optimizer import DecentralizedOptimizer
 from .progress import ProgressBar
 from .rank_files import for_rank
-from .shards import Shard
+from .task import Shard
 
 _CHECKPOINT_EVERY = 50
 # The logistic gradient is bounded, so far too long a step seldom overflows: it would wander until the
@@ -49,11 +49,11 @@ def train(
     arguments: Namespace,
     title: str,
 ) -> None:
-    closure = shard.problem.closure(model[0])
+    closure = shard.objective.closure(model[0])
     checkpoints = monitor = None
     if arguments.checkpoint_dir is not None:
         identity = {
-            "the data's checksum": shard.checksum,
+            "the data's checksum": shard.checksum(),
             "the shard's weight": shard.weight,
             "--regularization": arguments.regularization,
             "--lr": arguments.lr,
@@ -70,13 +70,13 @@ def train(
         iterations = saved = status.resumed_from
         while status.error > arguments.tol and iterations < arguments.max_iterations:
             optimizer.step(closure)
-            iterations += 1
+            iterations = optimizer.stats.iterations  # on a rank that has rejoined, the network's
             status.error = optimizer.optimality_error()
             if not math.isfinite(status.error) or _is_hopeless(optimizer):
                 status.diverged = True
                 return
             if monitor is not None:
-                monitor.log(optimality_error=status.error)
+                monitor.log(optimality_error=status.error, **_accuracies(shard, model[0]))
             if (
                 checkpoints is not None
                 and iterations % (arguments.checkpoint_every or _CHECKPOINT_EVERY) == 0
@@ -87,6 +87,11 @@ def train(
                 bar.show(iterations, status.error)
     if checkpoints is not None and saved != iterations:
         checkpoints.save()
+
+
+def _accuracies(shard: Shard, x: Tensor) -> dict[str, float]:
+    """Of this rank's weights on its own rows, which takes no message."""
+    return {name: hits / rows for name, (hits, rows) in shard.scores(x).items() if rows}
 
 
 def _is_hopeless(optimizer: DecentralizedOptimizer) -> bool:

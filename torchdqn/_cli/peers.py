@@ -1,0 +1,69 @@
+"""Talk among the ranks about their data, before and outside the optimizer."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+
+from .._group.connection import Connection, decode_json, encode_json
+from .._links.errors import DisagreementError
+from .._links.world import World
+from .._tables.table import MAX_FEATURES, Array
+from .._topology.topology import Topology
+
+_LARGEST_PAYLOAD = 4 * 8 * (MAX_FEATURES + 1)  # the sums behind --standardise
+
+
+class Peers:
+    def __init__(self, connection: Connection, world: World) -> None:
+        self.rank, self.size = world.rank, world.size
+        self.are_simulated = world.simulated is not None
+        self.are_sites = False
+        self.compare = connection.compare
+        self._reduce = connection.control.reduce
+
+    def add_up(self, values: Array) -> Array:
+        return self._reduce(torch.tensor(values)).numpy() if values.size else values
+
+    def largest(self, value: float) -> float:
+        return float(self._reduce(torch.tensor(value, dtype=torch.float64), torch.maximum))
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's JSON value, in rank order."""
+        payload = encode_json(value)
+        lengths = torch.zeros(self.size, dtype=torch.int64)
+        lengths[self.rank] = len(payload)
+        lengths = self._reduce(lengths)
+        if lengths.min() < 0 or lengths.max() > _LARGEST_PAYLOAD // self.size:
+            raise ValueError("the description of a rank's file is too long to send: give it fewer columns")
+        joined = torch.zeros(int(lengths.sum()), dtype=torch.uint8)
+        if lengths[self.rank] == len(payload):
+            joined.split(lengths.tolist())[self.rank].copy_(payload)
+        parts = self._reduce(joined).split(lengths.tolist())
+        if not torch.equal(parts[self.rank], payload):
+            # A rank that rejoins is told what the ranks said at the start.
+            raise ValueError(
+                f"rank {self.rank} cannot rejoin with other data: start it as it was started first"
+            )
+        return [decode_json(part) for part in parts]
+
+
+@contextlib.contextmanager
+def connected(topology: Topology, timeout: float, options: Mapping[str, Any]) -> Iterator[Peers]:
+    """Link the ranks, which must have equal ``options``. Bad input on one ends the block on all, at once."""
+    world = World.find()
+    connection = Connection.connect(
+        world, topology, options, timeout=timeout, largest_payload=_LARGEST_PAYLOAD
+    )
+    try:
+        peers = Peers(connection, world)
+        yield peers
+        peers.largest(0)  # nobody goes on before all have come through
+    except (ValueError, OSError) as error:
+        connection.abort(DisagreementError(str(error)))  # the kind of notice that arrives word for word
+        raise
+    except BaseException as error:
+        connection.abort(error)
+        raise
+    connection.close()
