@@ -5,6 +5,7 @@ import re
 from argparse import Namespace
 from pathlib import Path
 
+from .._links.world import World
 from .._topology.topology import Topology
 from .rank_files import count_files
 
@@ -19,10 +20,12 @@ _BY_SIZE = ("expander", "ring", "path", "star", "complete", "exponential")
 FORMS = ", ".join([*_BY_SIZE, "grid[:ROWSxCOLUMNS]", "torus[:ROWSxCOLUMNS]", "random[:DENSITY]"])
 
 
-def choose_topology(arguments: Namespace, launched: int | None) -> Topology:
-    """``launched`` is the number of ranks that torchrun started, or None in a simulation."""
+def choose_topology(arguments: Namespace, world: World) -> Topology:
+    launched = world.size if world.launched else None
     if launched is not None and arguments.nodes not in (None, launched):
         raise ValueError(f"--nodes is {arguments.nodes} but the world size is {launched}: leave out --nodes")
+    if world.site is not None and arguments.topology is DEFAULT_TOPOLOGY:
+        return world.fitted(None)
     nodes = launched or arguments.nodes or count_files(arguments.data)
     topology = _build(arguments, nodes)
     if nodes not in (None, topology.size):
@@ -31,7 +34,7 @@ def choose_topology(arguments: Namespace, launched: int | None) -> Topology:
             f"the topology {arguments.topology} has {topology.size} nodes but {source} is {nodes}: "
             "make them equal"
         )
-    return topology
+    return world.fitted(topology) if launched else topology
 
 
 def _build(arguments: Namespace, nodes: int | None) -> Topology:

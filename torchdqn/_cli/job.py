@@ -1,7 +1,6 @@
 """Training for ``solve`` and ``fit``, from one rank's view. A simulation runs it on every node."""
 
 import contextlib
-import os
 import sys
 import time
 from argparse import Namespace
@@ -40,60 +39,70 @@ def run(arguments: Namespace, task: Task) -> int:
         raise ValueError("--checkpoint-every needs --checkpoint-dir: say where the checkpoints should go")
     budget = Budget(arguments.data)
     with budget.reporting():
-        if "RANK" in os.environ and "WORLD_SIZE" in os.environ:
-            world = World.find()
-            return _Job(arguments, task, budget, world.size).run(world.rank)
+        world = World.find()
+        if world.launched:
+            return _Job(arguments, task, budget, world).run(world.rank)
         arguments.on_failure = "raise"  # a simulated node can only diverge, and then the run has failed
-        job = _Job(arguments, task, budget, None)
+        job = _Job(arguments, task, budget, world)
         return simulate(job.run, job.topology)[0]
 
 
 class _Job:
-    """What the ranks have in common. ``launched`` is their number under torchrun, and None in simulation."""
+    """What the ranks have in common. Unless the ``world`` was launched, they are simulated."""
 
-    def __init__(self, arguments: Namespace, task: Task, budget: Budget, launched: int | None) -> None:
-        self.topology = choose_topology(arguments, launched)
+    def __init__(self, arguments: Namespace, task: Task, budget: Budget, world: World) -> None:
+        self.topology = choose_topology(arguments, world)
         self._arguments = arguments
-        self._simulated = launched is None
+        self._simulated = not world.launched
         self._method = Choice(arguments)
+        self._site = world.site
         self._task = task
         self._budget = budget
 
     def run(self, rank: int) -> int:
         arguments, method = self._arguments, self._method
-        with connected(self.topology, arguments.timeout, self._common_options()) as peers:
-            outputs.require_writable(arguments, rank)
-            shard = self._task.load(peers)
-            self._plan_memory(rank, shard)
-            smoothness = peers.largest(shard.objective.smoothness) if method.needs_smoothness else None
-        model = nn.ParameterList(
-            [torch.zeros(shard.objective.dimension, dtype=getattr(torch, arguments.dtype))]
-        )
-        status, start = Status(), time.perf_counter()
+        tolerant = arguments.on_failure == "continue"
+        with connected(self.topology, arguments.timeout, self._common_options(), tolerant) as peers:
+            with self._budget.reporting():  # here, so that the other ranks hear the cause
+                outputs.require_writable(arguments, rank, is_site=self._site is not None)
+                shard = self._task.load(peers)
+                self._plan_memory(rank, shard)
+            objective = shard.objective
+            smoothness = peers.largest(objective.smoothness) if method.needs_smoothness else None
+            with peers.hand_over():
+                model = nn.ParameterList(
+                    [torch.zeros(objective.dimension, dtype=getattr(torch, arguments.dtype))]
+                )
+                optimizer = method.optimizer(
+                    model.parameters(), self.topology, smoothness, arguments.on_failure
+                )
+            with optimizer:
+                return self._train(model, optimizer, shard)
 
-        with method.optimizer(
-            model.parameters(), self.topology, smoothness, arguments.on_failure
-        ) as optimizer:
-            finish = partial(self._finish, optimizer, shard, status, start)
-            try:
-                train(model, optimizer, shard, status, arguments, method.title)
-            except (FloatingPointError, NetworkError) as error:
-                # The rank that overflowed ends its links, and its notice names the exception to the others.
-                # With "continue" they get no notice, and go on without it.
-                overflowed = isinstance(error, FloatingPointError) or "FloatingPointError(" in str(error)
-                if not overflowed or arguments.on_failure == "continue":
-                    raise
-                status.diverged = True
-                with connected(self.topology, arguments.timeout, {}) as peers:
-                    return finish(None, lambda values: torch.from_numpy(peers.add_up(values.numpy())))
-            with optimizer.averaged(model):
-                x = None if status.diverged else model[0].detach().clone()
-            try:
-                return finish(x, partial(optimizer.all_reduce, op="sum"))
-            finally:
-                # torchrun ends all workers when one fails, so none may leave before the result is out.
-                with contextlib.suppress(NetworkError):
-                    optimizer.should_stop(True)
+    def _train(self, model: nn.ParameterList, optimizer: DecentralizedOptimizer, shard: Shard) -> int:
+        arguments, status = self._arguments, Status()
+        finish = partial(self._finish, optimizer, shard, status, time.perf_counter())
+        try:
+            train(model, optimizer, shard, status, arguments, self._method.title)
+        except (FloatingPointError, NetworkError) as error:
+            # The rank that overflowed ends its links, and its notice gives the cause to the others.
+            # With "continue" they get no notice, and go on without it.
+            overflowed = isinstance(error, FloatingPointError) or error.cause == FloatingPointError.__name__
+            if not overflowed or arguments.on_failure == "continue":
+                raise
+            status.diverged = True
+            with connected(self.topology, arguments.timeout, {}) as peers:
+                code = finish(None, lambda values: torch.from_numpy(peers.add_up(values.numpy())))
+                peers.largest(0)
+            return code
+        with optimizer.averaged(model):
+            x = None if status.diverged else model[0].detach().clone()
+        try:
+            return finish(x, partial(optimizer.all_reduce, op="sum"))
+        finally:
+            # torchrun ends all workers when one fails, so none may leave before the result is out.
+            with contextlib.suppress(NetworkError):
+                optimizer.should_stop(True)
 
     def _plan_memory(self, rank: int, shard: Shard) -> None:
         here = range(self.topology.size) if self._simulated else [rank]
@@ -107,7 +116,7 @@ class _Job:
         return {
             "the command": arguments.command,
             **{f"--{name.replace('_', '-')}": getattr(arguments, name) for name in names},
-            "having {rank} in the data's name": is_per_rank(arguments.data),
+            "having {rank} in the data's name": self._site is None and is_per_rank(arguments.data),
             "having --checkpoint-dir": arguments.checkpoint_dir is not None,
             "having --test": arguments.test is not None,
         }
@@ -145,7 +154,7 @@ class _Job:
             "seconds": round(time.perf_counter() - start, 3),
         }
         outcome = result.strict(outcome)
-        speaker = is_speaker(optimizer)
+        speaker = self._site is not None or is_speaker(optimizer)  # sites share no terminal and no disk
         try:
             if arguments.save is not None and x is not None and (speaker or is_per_rank(arguments.save)):
                 outputs.save_model(

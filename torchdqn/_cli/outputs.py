@@ -13,14 +13,14 @@ from .._checkpoints.files import dump, replacing
 from .rank_files import for_rank, is_per_rank, numbers_of
 
 
-def require_writable(arguments: Namespace, rank: int) -> None:
+def require_writable(arguments: Namespace, rank: int, is_site: bool) -> None:
     """Find out now, and not after hours of training, if this rank cannot write what it may have to."""
     for option, folder in (("--log-dir", arguments.log_dir), ("--checkpoint-dir", arguments.checkpoint_dir)):
         if folder is not None:
             _probe(option, Path(for_rank(folder, rank)))
     if arguments.save is None:
         return
-    if rank == 0 or is_per_rank(arguments.save) or arguments.on_failure == "continue":
+    if rank == 0 or is_site or is_per_rank(arguments.save) or arguments.on_failure == "continue":
         path = Path(for_rank(arguments.save, rank))
         if path.exists() and not path.is_file():
             raise ValueError(f"--save {path} is a folder or a device: give a file's name, such as model.pt")

@@ -1,13 +1,16 @@
-"""Talk among the ranks about their data, before and outside the optimizer."""
+"""Talk among the ranks about their data, over the connection that the optimizer then takes over."""
 
 import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from .._group.connection import Connection, decode_json, encode_json
-from .._links.errors import DisagreementError
+from .._group.connection import Connection
+from .._group.network import Combine
+from .._group.packing import decode_json, encode_json
+from .._links.errors import DisagreementError, NetworkError
 from .._links.world import World
 from .._tables.table import MAX_FEATURES, Array
 from .._topology.topology import Topology
@@ -19,9 +22,9 @@ class Peers:
     def __init__(self, connection: Connection, world: World) -> None:
         self.rank, self.size = world.rank, world.size
         self.are_simulated = world.simulated is not None
-        self.are_sites = False
+        self.are_sites = world.site is not None
         self.compare = connection.compare
-        self._reduce = connection.control.reduce
+        self._connection = connection
 
     def add_up(self, values: Array) -> Array:
         return self._reduce(torch.tensor(values)).numpy() if values.size else values
@@ -48,18 +51,33 @@ class Peers:
             )
         return [decode_json(part) for part in parts]
 
+    def hand_over(self) -> contextlib.AbstractContextManager[None]:
+        """The optimizer that is made in the block takes over the connection."""
+        self.largest(0)  # nobody goes on before all have come through
+        return self._connection.shared()
+
+    def _reduce(self, values: Tensor, combine: Combine = torch.add) -> Tensor:
+        connection = self._connection
+        result = connection.prepare(values, combine)
+        lost = sorted(set(range(self.size)).difference(connection.control.membership.members))
+        if lost and not connection.outside:
+            raise NetworkError(
+                f"rank {lost[0]} was lost before the ranks had agreed on their data", lost[0], 0
+            )
+        return result
+
 
 @contextlib.contextmanager
-def connected(topology: Topology, timeout: float, options: Mapping[str, Any]) -> Iterator[Peers]:
+def connected(
+    topology: Topology, timeout: float, options: Mapping[str, Any], tolerant: bool = False
+) -> Iterator[Peers]:
     """Link the ranks, which must have equal ``options``. Bad input on one ends the block on all, at once."""
     world = World.find()
     connection = Connection.connect(
-        world, topology, options, timeout=timeout, largest_payload=_LARGEST_PAYLOAD
+        world, topology, options, timeout=timeout, tolerant=tolerant, largest_payload=_LARGEST_PAYLOAD
     )
     try:
-        peers = Peers(connection, world)
-        yield peers
-        peers.largest(0)  # nobody goes on before all have come through
+        yield Peers(connection, world)
     except (ValueError, OSError) as error:
         connection.abort(DisagreementError(str(error)))  # the kind of notice that arrives word for word
         raise
