@@ -41,12 +41,11 @@ def fit(*words):
 
 
 def usual_pipeline():
-    numbers = make_pipeline(SimpleImputer(strategy="median"), StandardScaler())
     columns = ColumnTransformer(
-        [("numbers", numbers, make_column_selector(dtype_include="number"))],
-        remainder=OneHotEncoder(handle_unknown="ignore"),
+        [("numbers", SimpleImputer(strategy="median"), make_column_selector(dtype_include="number"))],
+        remainder=OneHotEncoder(handle_unknown="ignore", sparse_output=False),
     )
-    return make_pipeline(columns, LogisticRegression(max_iter=5000))
+    return make_pipeline(columns, StandardScaler(), LogisticRegression(max_iter=5000))
 
 
 def untidy_split(name, seed, folder):

@@ -97,7 +97,8 @@ def could_be_label(profile: Profile, its_role: Role) -> bool:
     if its_role is Role.NUMBER and not profile.is_whole:
         return profile.distinct <= 3
     limit = _MOST_GUESSED_CLASSES["numbers" if its_role is Role.NUMBER else "words"]
-    return profile.distinct <= 2 or (profile.distinct <= limit and 2 * profile.repeats >= profile.cells)
+    share = 0.5 if profile.distinct <= 10 or its_role is not Role.NUMBER else 0.8
+    return profile.distinct <= 2 or (profile.distinct <= limit and profile.repeats >= share * profile.cells)
 
 
 def is_quantity(profile: Profile) -> bool:

@@ -56,8 +56,12 @@ class Survey:
         self.names = [name for name, _ in found.values()]
         self.profiles = [Profile.pooled(list(profiles.values())) for _, profiles in found.values()]
         self._holders = [set(profiles) for _, profiles in found.values()]
-        written = [*(self.header or [None] * self.width), *self.names[self.width :]]
-        self.roles = [role(name, self.profiles[at], at == 0) for at, name in enumerate(written)]
+        written = {
+            name_key(name): text
+            for file in self._files
+            for name, text in zip(file["names"], file["header"] or (), strict=False)
+        }
+        self.roles = [role(written.get(key), self.profiles[at], at == 0) for at, key in enumerate(found)]
 
     def find(self, choice: str, option: str) -> int:
         names = self.names if self.header else None
