@@ -4,17 +4,18 @@ import logging
 import math
 import os
 import secrets
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import nn
 
 from .._checks import require_count
 from .._links.errors import DisagreementError
 from .._optim.optimizer import DecentralizedOptimizer
-from .._optim.saved_state import TOPOLOGY
 from .common_errors import raising_on_all_ranks
 from .files import RankFiles, ranks_by_step
 from .generators import generator_states, restore_generators
@@ -36,7 +37,7 @@ class _Label(NamedTuple):
     launch: int  # drawn anew at each start: files of one step fit together only if it is equal
     first: bool  # no checkpoint of the run came before it
     files: RankFiles  # whose it is
-    complete_on: str | None  # the topology, if all of its ranks were there to save this step
+    complete: bool  # it was saved on the present graph, with all ranks there
 
 
 class Checkpoints:
@@ -71,6 +72,7 @@ class Checkpoints:
         self._files = RankFiles(Path(directory), optimizer.rank)
         self._model = model
         self._optimizer = optimizer
+        self._graph = zlib.crc32(np.array(optimizer.topology.edges, "<i4").tobytes())
         self._keep = keep
         self._given_identity = dict(identity or {})
         self._launch = 0
@@ -87,7 +89,7 @@ class Checkpoints:
         Raises:
             ValueError: The folder holds another run's files, or a rank has lost its own.
         """
-        if self._optimizer.join():
+        if self._optimizer.connect():
             return self._rejoin()
         with raising_on_all_ranks(self._optimizer):
             steps = self._files.steps()
@@ -185,13 +187,17 @@ class Checkpoints:
         return {**self._given_identity, "the list of extra objects": sorted(self._extra), **shapes}
 
     def _write(self, step: int) -> None:
+        optimizer = self._optimizer
         content = {
             "format": _FORMAT,
             "version": VERSION,
             "launch": self._launch,
             "first": self._latest is None,
+            "complete_on": None
+            if optimizer.status == "failed" or optimizer.stats.lost_ranks
+            else self._graph,
             "identity": self._identity(),
-            "optimizer": self._optimizer.state_dict(),
+            "optimizer": optimizer.state_dict(),
             "model": self._model.state_dict(),
             "extra": {name: part.state_dict() for name, part in self._extra.items()},
             "generators": generator_states(),
@@ -204,14 +210,13 @@ class Checkpoints:
 
         A save that was merely cut short is left out if there is one before it, which resumes bit for bit.
         """
-        here = self._optimizer.state_dict()["identity"][TOPOLOGY]
         newer = {
             s: ranks
             for s, ranks in ranks_by_step(self._files.directory).items()
             if after is None or s > after
         }
         labels = {step: label for step, ranks in newer.items() if (label := self._usable(step, ranks))}
-        return {step: label for step, label in labels.items() if after is None or label.complete_on != here}
+        return {step: label for step, label in labels.items() if after is None or not label.complete}
 
     def _usable(self, step: int, ranks: list[int]) -> _Label | None:
         """The lowest rank's file of this step that loads here, or this rank's own of the same launch."""
@@ -261,9 +266,7 @@ class Checkpoints:
             raise ValueError(
                 f"{path} belongs to another run: {error}. To start afresh, choose another folder"
             ) from None
-        state = saved["optimizer"]
-        complete_on = None if state["interrupted"] else state["identity"][TOPOLOGY]
-        return _Label(saved["launch"], saved["first"], files, complete_on)
+        return _Label(saved["launch"], saved["first"], files, saved.get("complete_on") == self._graph)
 
     def _newest_in_common(self, labels: dict[int, _Label]) -> int | None:
         bound = math.inf

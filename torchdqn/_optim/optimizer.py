@@ -168,7 +168,7 @@ class DecentralizedOptimizer(Optimizer):
 
         return self._collective(Call.OPTIMALITY_ERROR, measure)
 
-    def join(self) -> bool:
+    def connect(self) -> bool:
         """Connect now. True if this rank has rejoined a running network, whose step ``stats`` then gives."""
         with _own_modes():
             return self._session.join()
