@@ -1,17 +1,15 @@
-"""Lightning without its DDP wrapper: each process runs a single-device Trainer.
+"""Lightning with AdaDQNStrategy. Lightning starts the second process itself.
 
-torchrun --standalone --nproc-per-node 2 examples/with_lightning.py
+python examples/with_lightning.py
 """
-
-import os
 
 import lightning
 import torch
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchdqn import AdaDQN
+from torchdqn.integrations.lightning import AdaDQNStrategy
 
 
 class Regression(lightning.LightningModule):
@@ -19,32 +17,30 @@ class Regression(lightning.LightningModule):
         super().__init__()
         self.layer = nn.Linear(2, 1, bias=False)
 
+    def train_dataloader(self):
+        # Rank r sees only feature r % 2, so no rank could learn the weights (1, -1) by itself.
+        inputs = torch.randn(320, 1) * torch.eye(2)[self.global_rank % 2]
+        return DataLoader(TensorDataset(inputs, inputs[:, 0] - inputs[:, 1]), batch_size=16)
+
     def training_step(self, batch):
         inputs, targets = batch
         return nn.functional.mse_loss(self.layer(inputs).squeeze(1), targets)
 
     def configure_optimizers(self):
-        # Lightning always passes a closure, which without stochastic=True would mean full gradients.
-        return AdaDQN(self.parameters(), stochastic=True)
+        return AdaDQN(self.parameters())
 
 
 if __name__ == "__main__":
-    # Rank r sees only feature r % 2, so no rank could learn the weights (1, -1) by itself.
-    rank = int(os.environ.get("RANK", 0))
-    inputs = torch.randn(320, 1) * torch.eye(2)[rank % 2]
-    loader = DataLoader(TensorDataset(inputs, inputs[:, 0] - inputs[:, 1]), batch_size=16)
-
     model = Regression()
     trainer = lightning.Trainer(
-        devices=1,
-        plugins=[LightningEnvironment()],
+        strategy=AdaDQNStrategy(),
+        accelerator="cpu",
+        devices=2,
         max_epochs=15,
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
     )
-    trainer.fit(model, loader)
-    with trainer.optimizers[0].averaged():
-        print(
-            f"rank {rank}: weights {model.layer.weight[0, 0]:.1f} {model.layer.weight[0, 1]:.1f}", flush=True
-        )
+    trainer.fit(model)
+    first, second = model.layer.weight[0].tolist()
+    print(f"rank {trainer.global_rank}: weights {first:.1f} {second:.1f}", flush=True)

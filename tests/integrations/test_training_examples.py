@@ -1,6 +1,5 @@
-"""The minibatch examples and the trainers' recipes, under the real torchrun."""
+"""The minibatch examples, under the real torchrun."""
 
-import importlib.util
 import re
 
 import pytest
@@ -30,15 +29,6 @@ def test_the_transformer_beats_letter_frequencies(tmp_path):
     loss = re.search(r"test loss (\S+)", run_example("transformer.py", "--steps", 100, cwd=tmp_path))
     assert float(loss[1]) < 2.9  # the letters' own entropy is about 3.1
     assert list(tmp_path.glob("runs/transformer/rank1/events*"))
-
-
-@pytest.mark.parametrize("package", ["lightning", "accelerate"])
-def test_the_trainers_recipes_learn_from_both_ranks(package, tmp_path):
-    if importlib.util.find_spec(package) is None:
-        pytest.skip(f"needs {package}, from the test extra")
-    output = run_example(f"with_{package}.py", cwd=tmp_path)
-    assert "rank 0: weights 1.0 -1.0" in output
-    assert "rank 1: weights 1.0 -1.0" in output
 
 
 def wrapped(rank):

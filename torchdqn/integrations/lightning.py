@@ -1,0 +1,198 @@
+"""Lightning: ``Trainer(strategy=AdaDQNStrategy())``, with ``AdaDQN(self.parameters())`` as the optimizer."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from .._optim.adadqn import AdaDQN
+from .._optim.trainers import bind
+from ._clipping import CommonClipping
+from ._loaders import evened
+from ._optimizers import clipping_period, require_adadqn, require_one_model, synchronize
+from ._ranks import Ranks, Reduction, between_sites, shuffling_seed
+
+try:
+    from lightning.pytorch import LightningModule, Trainer
+    from lightning.pytorch.strategies import DDPStrategy, Strategy
+    from lightning.pytorch.trainer.states import TrainerFn, TrainerStatus
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"AdaDQNStrategy needs Lightning ({error}): run pip install lightning", name=error.name
+    ) from error
+
+__all__ = ["AdaDQNStrategy"]
+
+_REDUCTIONS: dict[str, Reduction] = {"mean": "mean", "avg": "mean", "sum": "sum", "max": "max", "min": "min"}
+
+
+class AdaDQNStrategy(DDPStrategy):
+    """``DDPStrategy`` without the DDP wrapper: the gradients travel through ``AdaDQN`` alone.
+
+    It takes ``DDPStrategy``'s arguments; those that configure the wrapper have no effect. Launching, the
+    split of the data, metrics and checkpoints are Lightning's own. Between sites, each site runs a trainer
+    of one device on its own data, and ``sync_dist`` reduces over the sites during ``fit``.
+    """
+
+    _ranks: Ranks | None = None  # during fit
+
+    @property
+    def distributed_sampler_kwargs(self) -> dict[str, Any]:
+        seed = shuffling_seed(int(os.environ.get("PL_GLOBAL_SEED", 0)))
+        return {**super().distributed_sampler_kwargs, "seed": seed}
+
+    def set_world_ranks(self) -> None:
+        if between_sites() and self.num_nodes * self.num_processes > 1:
+            raise ValueError(
+                "with TORCHDQN_SITE set, each site is one process: pass devices=1 and num_nodes=1, or make "
+                "each device a site of its own"
+            )
+        super().set_world_ranks()
+
+    def setup_distributed(self) -> None:
+        # One process needs no process group, whose store would listen on a port.
+        if self.world_size > 1:
+            super().setup_distributed()
+
+    def setup(self, trainer: Trainer) -> None:
+        if trainer.state.fn == TrainerFn.FITTING:
+            self._open_ranks()
+        if self.world_size > 1:
+            super().setup(trainer)
+        else:
+            Strategy.setup(self, trainer)
+        if self._ranks is not None:
+            self._begin_fit(trainer, self._ranks)
+
+    def configure_ddp(self) -> None:
+        """Leave the module unwrapped."""
+
+    def _setup_model(self, model: nn.Module) -> nn.Module:  # type: ignore[override]
+        return model
+
+    def setup_optimizers(self, trainer: Trainer) -> None:
+        earlier = self._adadqns()
+        super().setup_optimizers(trainer)
+        for optimizer in earlier:
+            if optimizer not in self.optimizers:
+                optimizer.close()
+        for given in self.optimizers:
+            cure = "return torchdqn.AdaDQN(self.parameters()) from configure_optimizers"
+            bind(require_adadqn(given, cure), self._module)
+
+    def on_train_start(self) -> None:
+        for optimizer in self._adadqns():  # only now has a checkpoint been loaded into them
+            require_one_model(optimizer)
+
+    def process_dataloader(self, dataloader: Any) -> Any:
+        if self._ranks is not None and self._ranks.size > 1 and self._module.trainer.training:
+            return evened(dataloader, self._ranks)
+        return dataloader
+
+    def optimizer_step(
+        self, optimizer: Optimizer, closure: Callable[[], Any], model: nn.Module | None = None, **kwargs: Any
+    ) -> Any:
+        if getattr(self.precision_plugin, "scaler", None) is None or not isinstance(optimizer, AdaDQN):
+            return super().optimizer_step(optimizer, closure, model, **kwargs)
+        steps = optimizer.stats.steps
+        result = super().optimizer_step(optimizer, closure, model, **kwargs)
+        if optimizer.stats.steps == steps:
+            # With a scaler, Lightning skips the step if training_step returned None, as a site's may.
+            optimizer.zero_grad()
+            optimizer.step()
+        return result
+
+    def on_validation_start(self) -> None:
+        self._synchronize()
+
+    def on_train_end(self) -> None:
+        self._synchronize()
+
+    def lightning_module_state_dict(self) -> dict[str, Any]:
+        # Sites may save at different times, and a rank that has failed saves alone.
+        if self.world_size > 1 and self._module.trainer.state.status == TrainerStatus.RUNNING:
+            self._synchronize()
+        return super().lightning_module_state_dict()
+
+    def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
+        if self._sites is None or not isinstance(tensor, Tensor):
+            return super().reduce(tensor, group, reduce_op)
+        name = str(getattr(reduce_op, "name", reduce_op or "sum")).lower()
+        if name not in _REDUCTIONS:
+            raise ValueError(f"between sites, reduce_op is one of {', '.join(_REDUCTIONS)}, not {reduce_op}")
+        return self._sites.reduce(tensor, _REDUCTIONS[name])
+
+    def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
+        if self._sites is None:
+            return super().reduce_boolean_decision(decision, all)
+        ((every, some),) = self._sites.ranges(int(decision))
+        return bool(every if all else some)
+
+    def broadcast(self, obj: Any, src: int = 0) -> Any:
+        # Lightning broadcasts decisions, such as the end of max_time, and folders, which are a site's own.
+        if self._sites is not None and isinstance(obj, bool):
+            return self.reduce_boolean_decision(obj, all=False)
+        return super().broadcast(obj, src)
+
+    def on_exception(self, exception: BaseException) -> None:
+        # An optimizer that stayed open would serve the others at exit, as if this rank had only finished.
+        if self._ranks is not None and self._ranks.size > 1:
+            self._ranks.close(exception)
+            for optimizer in self._adadqns():
+                optimizer.__exit__(type(exception), exception, None)
+
+    def teardown(self) -> None:
+        if self._ranks is not None:
+            self._ranks.close()
+            self._ranks = None
+            vars(self.precision_plugin).pop("clip_grad_by_norm", None)
+        super().teardown()
+
+    @property
+    def _module(self) -> LightningModule:
+        assert self.lightning_module is not None
+        return self.lightning_module
+
+    @property
+    def _sites(self) -> Ranks | None:
+        return self._ranks if between_sites() else None
+
+    def _adadqns(self) -> list[AdaDQN]:
+        return [optimizer for optimizer in self.optimizers if isinstance(optimizer, AdaDQN)]
+
+    def _open_ranks(self) -> None:
+        ranks = Ranks(self.root_device)
+        if ranks.size != self.world_size and not between_sites():
+            raise ValueError(
+                f"{ranks.size} ranks were launched, but Lightning counts {self.world_size}: set devices and "
+                "num_nodes to match the launcher, and pass no LightningEnvironment in plugins"
+            )
+        self._ranks = ranks
+
+    def _begin_fit(self, trainer: Trainer, ranks: Ranks) -> None:
+        limits = "max_epochs", "max_steps", "accumulate_grad_batches", "check_val_every_n_epoch"
+        plan = {name: getattr(trainer, name) or 0 for name in limits}
+        plan["whether they validate"] = int(trainer.enable_validation)
+        plan["whether they clip"] = int(bool(trainer.gradient_clip_val))
+        ranks.require_equal(
+            plan, "give every rank's Trainer the same arguments, and all or none validation data"
+        )
+        ranks.require_own_folder(getattr(trainer.checkpoint_callback, "dirpath", None))
+        self._synchronize()
+        clippings: dict[Optimizer, CommonClipping] = {
+            optimizer: CommonClipping(ranks, clipping_period(optimizer)) for optimizer in self._adadqns()
+        }
+
+        def clip_grad_by_norm(optimizer: Optimizer, clip_val: float) -> None:
+            unwrapped = getattr(optimizer, "optimizer", optimizer)  # manual optimization passes a wrapper
+            clippings[unwrapped].clip(self.precision_plugin.main_params(unwrapped), clip_val)
+
+        # Clipping belongs to the precision plugin, which may be any of Lightning's or the user's own.
+        vars(self.precision_plugin)["clip_grad_by_norm"] = clip_grad_by_norm
+
+    def _synchronize(self) -> None:
+        if self._ranks is not None and self._ranks.size > 1:
+            for optimizer in self._adadqns():
+                synchronize(optimizer, self._module)
