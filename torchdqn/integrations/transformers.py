@@ -1,0 +1,248 @@
+"""Hugging Face Transformers: ``AdaDQNTrainer`` in place of ``Trainer``."""
+
+import functools
+import math
+import re
+import warnings
+import zlib
+from collections.abc import Iterable
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checkpoints.files import dump, replacing
+from .._optim.adadqn import AdaDQN
+from .._optim.trainers import bind
+from ._clipping import CommonClipping
+from ._optimizers import clipping_period, require_adadqn, require_one_model, synchronize
+from ._ranks import Ranks, between_sites, shuffling_seed
+
+try:
+    from accelerate.optimizer import AcceleratedOptimizer
+    from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+    from transformers.trainer_utils import EvalLoopOutput, TrainOutput, has_length
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"AdaDQNTrainer needs Transformers and Accelerate ({error}): run pip install transformers accelerate",
+        name=error.name,
+    ) from error
+
+__all__ = ["AdaDQNTrainer"]
+
+_WRAP = (
+    'pass optimizer_cls_and_kwargs=(AdaDQN, {"local_optimizer": functools.partial(YourOptimizer, lr=...)})'
+)
+
+
+class AdaDQNTrainer(Trainer):
+    """``Trainer`` with ``AdaDQN`` in place of DDP and AdamW. It takes ``Trainer``'s arguments.
+
+    ``learning_rate`` becomes ``adamw_lr``. Other settings of the optimizer go in
+    ``optimizer_cls_and_kwargs=(AdaDQN, {...})``. To combine it with another subclass of ``Trainer``, put it
+    first: ``class Mine(AdaDQNTrainer, Seq2SeqTrainer)``.
+    """
+
+    _run: "_Run | None" = None  # during train
+    _made: AdaDQN | None = None  # the latest optimizer that this trainer made
+
+    def create_accelerator_and_postprocess(self) -> None:
+        if self.args.fsdp or self.args.deepspeed or self.args.parallelism_config:
+            raise _sharded()
+        super().create_accelerator_and_postprocess()
+        if self.is_fsdp_enabled or self.is_deepspeed_enabled:  # by the configuration of accelerate launch
+            raise _sharded()
+        accelerator = self.accelerator
+        if between_sites():
+            seed = self.args.seed if self.args.data_seed is None else self.args.data_seed
+            accelerator.dataloader_config.data_seed = shuffling_seed(seed)
+        # Trainer has no hook for either. In evaluation mode, Accelerate does all but wrap the model in DDP.
+        self._clip_own_gradient = accelerator.clip_grad_norm_
+        vars(accelerator).update(
+            prepare_model=functools.partial(accelerator.prepare_model, evaluation_mode=True),
+            clip_grad_norm_=self._clip,
+        )
+
+    def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
+        if self.optimizer is not None:
+            return self.optimizer
+        if self._made is not None:  # with model_init, each call of train makes a new one
+            self._made.close()
+        given = self.optimizer_cls_and_kwargs
+        settings = {"exchange": "shared", **self._settings()}
+        # Trainer reads a key "model" as the parameters, so the model goes in by bind.
+        settings.pop("model", None)
+        self.optimizer_cls_and_kwargs = AdaDQN, settings
+        try:
+            self._made = require_adadqn(super().create_optimizer(*args, **kwargs), _WRAP)
+        finally:
+            self.optimizer_cls_and_kwargs = given
+        return self._made
+
+    def train(self, *args: Any, **kwargs: Any) -> TrainOutput:
+        ranks = Ranks(self.args.device)
+        if ranks.size != self.args.world_size and not between_sites():
+            raise ValueError(
+                f"{ranks.size} ranks were launched, but Trainer counts {self.args.world_size}, so all would "
+                "read the same batches and write the same files: without a GPU, pass use_cpu=True to "
+                "TrainingArguments"
+            )
+        self._run = _Run(ranks)
+        self.add_callback(self._run)  # last, to see what the other callbacks have decided
+        try:
+            output: TrainOutput = super().train(*args, **kwargs)
+        except BaseException as error:
+            ranks.close(error)
+            raise
+        finally:
+            self.remove_callback(self._run)
+            self._run = None
+        ranks.close()
+        return output
+
+    def evaluation_loop(self, *args: Any, **kwargs: Any) -> EvalLoopOutput:
+        output: EvalLoopOutput = super().evaluation_loop(*args, **kwargs)
+        if self._run is not None and between_sites() and output.metrics is not None:
+            # Equal metrics make the sites stop together, and choose the same best checkpoint.
+            output.metrics.update(_means(self._run.ranks, output.metrics, output.num_samples or 0))
+        return output
+
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        if "loss" in logs and isinstance(optimizer := _unwrapped(self.optimizer), AdaDQN):
+            logs["bytes_sent"] = optimizer.stats.bytes_sent
+        super().log(logs, *args, **kwargs)
+
+    def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
+        super()._save_optimizer_and_scheduler(output_dir)
+        # Rank 0's state would do for all. With its own, which holds what it has yet to send, a rank resumes
+        # bit for bit.
+        if self.args.process_index > 0:
+            path = self._own_state(output_dir)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(path, path.with_suffix(".partial")) as stream:
+                dump(_unwrapped(self.optimizer).state_dict(), stream)
+
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        super()._load_optimizer_and_scheduler(checkpoint)
+        if checkpoint is not None and (path := self._own_state(checkpoint)).is_file():
+            _unwrapped(self.optimizer).load_state_dict(torch.load(path, "cpu", weights_only=True))
+
+    def _own_state(self, checkpoint: str) -> Path:
+        return Path(checkpoint, f"optimizer_rank{self.args.process_index}_of_{self.args.world_size}.pt")
+
+    def _clip(self, parameters: Iterable[Tensor], max_norm: float, norm_type: float = 2.0) -> Any:
+        if self._run is None or math.isinf(max_norm):  # with inf, Trainer only measures
+            return self._clip_own_gradient(parameters, max_norm, norm_type)
+        self.accelerator.unscale_gradients()
+        return self._run.clipping.clip(parameters, max_norm, norm_type)
+
+    def _settings(self) -> dict[str, Any]:
+        """The arguments of ``AdaDQN`` that stand for the optimizer that ``Trainer`` would have made."""
+        args, given = self.args, self.optimizer_cls_and_kwargs
+        if given is not None and given[0] is AdaDQN:
+            sized = given[1].keys() & {"lr", "adamw_lr", "local_optimizer"}
+            return given[1] if sized else {"adamw_lr": args.learning_rate, **given[1]}
+        if given is None and re.match("(paged_)?adamw", getattr(args.optim, "value", args.optim)):
+            for name in ("adam_beta1", "adam_beta2", "adam_epsilon"):
+                if getattr(args, name) != getattr(TrainingArguments, name):
+                    warnings.warn(
+                        f"{name} has no effect on AdaDQN's built-in step; to run AdamW itself, {_WRAP}",
+                        stacklevel=2,
+                    )
+            return {"adamw_lr": args.learning_rate}
+        kind, options = given or self.get_optimizer_cls_and_kwargs(args, self.model)
+        # Others want hooks in the model, or calls of their own from the trainer.
+        if (
+            not kind.__module__.startswith(("torch.optim", "transformers.optimization"))
+            or "params" in options
+        ):
+            raise ValueError(
+                f"AdaDQNTrainer cannot run {kind.__name__} by itself: leave optim and "
+                f"optimizer_cls_and_kwargs out, or, if it needs only its step() called, {_WRAP}"
+            )
+        return {"local_optimizer": functools.partial(kind, **options)}
+
+
+class _Run(TrainerCallback):
+    """One call of ``train``: checks that the ranks fit together, and keeps their models equal."""
+
+    clipping: CommonClipping
+
+    def __init__(self, ranks: Ranks) -> None:
+        self.ranks = ranks
+
+    def on_train_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
+        self._model: nn.Module = kwargs["model"]
+        self._optimizer = require_adadqn(_unwrapped(kwargs["optimizer"]), f"leave it out, or {_WRAP}")
+        bind(self._optimizer, self._model)
+        require_one_model(self._optimizer)
+        self.clipping = CommonClipping(self.ranks, clipping_period(self._optimizer))
+        self.ranks.require_equal(
+            {"the step that they resume from": state.global_step}, "resume all from the same checkpoint"
+        )
+        self.ranks.require_equal(
+            _plan(args, state, kwargs["train_dataloader"]),
+            "give all the same arguments. If their data differ in size, set max_steps, and evaluate, save "
+            "and log by steps instead of epochs",
+        )
+        self.ranks.require_own_folder(None if args.save_strategy == "no" else args.output_dir)
+        self._synchronize()
+
+    def on_step_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
+        if control.should_evaluate or control.should_save or control.should_training_stop:
+            self._synchronize()
+
+    on_epoch_end = on_step_end
+
+    def _synchronize(self) -> None:
+        self.clipping.restart()
+        if self.ranks.size > 1:
+            synchronize(self._optimizer, self._model)
+
+
+def _plan(args: TrainingArguments, state: TrainerState, loader: Any) -> dict[str, int]:
+    """What decides when a rank waits for the others."""
+    epoch = math.ceil(len(loader) / args.gradient_accumulation_steps) if has_length(loader) else 0
+    events = {
+        "evaluations": (args.eval_strategy, state.eval_steps),
+        "checkpoints": (args.save_strategy, state.save_steps),
+    }
+    if not between_sites():
+        events["logs"] = args.logging_strategy, state.logging_steps
+    plan = {"the number of steps": state.max_steps, "whether they clip": int(bool(args.max_grad_norm))}
+    for name, (strategy, steps) in events.items():
+        plan[f"the steps between {name}"] = (
+            int(steps) if strategy == "steps" else epoch * (strategy == "epoch")
+        )
+    return plan
+
+
+def _means(ranks: Ranks, metrics: dict[str, float], rows: int) -> dict[str, float]:
+    """The mean of each metric over the sites, weighted by their ``rows``."""
+    names = sorted(name for name in metrics if isinstance(metrics[name], Real) and not name.endswith("_time"))
+    ranks.require_equal(
+        {"the checksum of their metrics' names": zlib.crc32(" ".join(names).encode())},
+        f"compute the same metrics at every site (here: {', '.join(names)})",
+    )
+    values = torch.tensor([1.0, *(metrics[name] for name in names)], dtype=torch.float64, device="cpu")
+    sums = ranks.reduce(rows * values, "sum")
+    return dict(zip(names, (sums[1:] / sums[0]).tolist(), strict=True))
+
+
+def _unwrapped(optimizer: Any) -> Any:
+    while isinstance(optimizer, AcceleratedOptimizer):
+        optimizer = optimizer.optimizer
+    return optimizer
+
+
+def _sharded() -> ValueError:
+    return ValueError(
+        "AdaDQNTrainer keeps the whole model on every rank, so it cannot be combined with FSDP, DeepSpeed or "
+        "parallelism_config: leave those out, or use Trainer"
+    )
