@@ -23,9 +23,11 @@ def example(rank, folder):
 
 
 def train_save_resume(rank, folder):
-    folder /= str(rank) if "TORCHDQN_SITE" in os.environ else ""
     targets = torch.arange(192) % 4
     inputs = torch.eye(4)[targets] + 0.1 * torch.randn(192, 4, generator=torch.Generator().manual_seed(0))
+    rows = TensorDataset(inputs, targets)
+    if "TORCHDQN_SITE" in os.environ:  # each site has two of the labels, and its own folder
+        rows, folder = TensorDataset(*rows[targets % 2 == rank]), folder / str(rank)
 
     def start(seed):
         accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
@@ -34,7 +36,7 @@ def train_save_resume(rank, folder):
         model = accelerator.prepare_model(model, evaluation_mode=True)
         adadqn = AdaDQN(model.parameters(), model=model)
         schedule = torch.optim.lr_scheduler.StepLR(adadqn, step_size=12, gamma=0.5)
-        loader = DataLoader(TensorDataset(inputs, targets), batch_size=8)
+        loader = DataLoader(rows, batch_size=8)
         optimizer, schedule, loader = accelerator.prepare(adadqn, schedule, loader)
 
         def epochs(count):
