@@ -248,8 +248,7 @@ def test_skewed_mnist_is_learnt_nearly_as_well_as_by_all_reduce(data_dir):
 
     task = tasks.mnist(data_dir, partial(tasks.mlp, 196, 64, 10), skewed=True)
     peer = benchmark.all_reduce(task, 8, 600, 0, partial(torch.optim.SGD, lr=0.1, momentum=0.9))
-    ours = benchmark.decentralized(task, 8, 600, 0, exchange="gossip", compression="int4")
-    own, _, traffic, _ = np.mean(ours, axis=0)
+    own, traffic, _ = benchmark.decentralized(task, 8, 600, 0, exchange="gossip", compression="int4")
     assert own > peer - 1
     assert traffic < 1 / 3
 

@@ -1,147 +1,185 @@
 """Minibatch accuracy and bytes against all-reduce on the same batches, in simulation.
 
-python tools/benchmarks/accuracy.py [mlp] [parts] [pair] [cnn] [transformer] [--seeds 3] [--data-dir DIR]
+python tools/benchmarks/accuracy.py [STUDY ...] [--seeds 3] [--data-dir DIR]
 """
 
 import argparse
 import statistics
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from unittest import mock
 
 import tasks
 import torch
-from torch.optim import SGD, Adam, AdamW
+from torch.optim import SGD, AdamW
+from torch.optim.lr_scheduler import LambdaLR
 
 from torchdqn import AdaDQN, Topology, simulate
-from torchdqn._methods.gossip.streaming import StreamingGossip
+from torchdqn._methods.shared import curvature, local_steps
+
+MOMENTUM_SGD = partial(SGD, momentum=0.9)
+GRID = [partial(MOMENTUM_SGD, lr=lr) for lr in (0.03, 0.1, 0.3)]
+GRID += [partial(AdamW, lr=lr, weight_decay=0) for lr in (0.001, 0.003, 0.01, 0.03)]
 
 
-def all_reduce(task, nodes, steps, seed, make_optimizer):
+def train(task, model, optimizer, batches, schedule):
+    """``batches`` has, for each step, the parts whose losses are averaged."""
+    steps = len(batches)
+    rise_and_fall = LambdaLR(
+        optimizer, lambda t: min(10 * (t + 1), (steps - t) / 0.9) / steps if schedule else 1
+    )
+    for parts in batches:
+        optimizer.zero_grad()
+        (sum(task.loss(model, rows) for rows in parts) / len(parts)).backward()
+        optimizer.step()
+        rise_and_fall.step()
+
+
+def all_reduce(task, nodes, steps, seed, make_optimizer, schedule=False):
     """What DDP computes: one model, stepped along the mean of the nodes' gradients."""
     torch.manual_seed(seed)
-    model = task.make_model()
-    optimizer = make_optimizer(model.parameters())
+    model, batches = task.make_model(), task.batches(nodes, steps, seed)
     per_node = any(isinstance(module, torch.nn.BatchNorm2d) for module in model.modules())
-    for rows in task.batches(nodes, steps, seed):
-        optimizer.zero_grad()
-        parts = rows if per_node else rows.view(1, -1)
-        (sum(task.loss(model, part) for part in parts) / len(parts)).backward()
-        optimizer.step()
+    batches = batches if per_node else batches.view(steps, 1, -1)
+    train(task, model, make_optimizer(model.parameters()), batches, schedule)
     return task.evaluate(model)
 
 
-def decentralized(task, nodes, steps, seed, **settings):
-    """The nodes' mean score, the averaged model's, bytes against ring all-reduce, and skipped messages."""
+def decentralized(task, nodes, steps, seed, schedule=False, graph=Topology.ring, **settings):
+    """For each node: the score, its bytes against ring all-reduce's, and the exchanges.
+
+    Gossip is scored by each node's own model, and the shared exchange by its one model.
+    """
     batches = task.batches(nodes, steps, seed)
 
-    def train(rank):
+    def node(rank):
         torch.manual_seed(seed)
         model = task.make_model()
         torch.manual_seed(1000 * seed + rank + 1)
         optimizer = AdaDQN(model.parameters(), **settings)
-        for rows in batches[:, rank]:
-            optimizer.zero_grad()
-            task.loss(model, rows).backward()
-            optimizer.step()
-        own = task.evaluate(model)
-        with optimizer.averaged():
-            averaged = task.evaluate(model)
+        train(task, model, optimizer, batches[:, rank, None], schedule)
+        score = task.evaluate(model) if settings.get("exchange") == "gossip" else None
         stats = optimizer.stats
+        with optimizer.averaged(model):
+            score = task.evaluate(model) if score is None and rank == 0 else score
         ring = steps * 2 * (nodes - 1) / nodes * sum(p.nbytes for p in model.parameters())
-        skipped = stats.messages_skipped / (stats.messages_sent + stats.messages_skipped)
-        return own, averaged, (stats.bytes_sent + stats.control_bytes_sent) / ring, skipped
+        return score, (stats.bytes_sent + stats.control_bytes_sent) / ring, stats.iterations
 
-    return simulate(train, Topology.ring(nodes))
+    scores, traffic, exchanges = zip(*simulate(node, graph(nodes)), strict=True)
+    return statistics.mean(s for s in scores if s is not None), statistics.mean(traffic), exchanges[0]
 
 
 class Table:
-    def __init__(self, title, task, nodes, steps, seeds, best=max):
-        self.run, self.seeds, self.best = (task, nodes, steps), range(seeds), best
-        print(f"\n{title}: ring of {nodes}, {steps} steps, mean of {seeds} seeds\n")
-        print("| | own models | averaged | bytes / all-reduce | skipped |\n| --- | --- | --- | --- | --- |")
+    def __init__(self, title, task, nodes, steps, seeds):
+        self.run, self.seeds = (task, nodes, steps), range(seeds)
+        size = sum(p.numel() for p in task.make_model().parameters())
+        print(f"\n{title}: {size:,} parameters, {nodes} nodes, {steps} steps, mean of {seeds} seeds\n")
+        print("| | score | each seed | bytes of all-reduce / ours | exchanges |\n" + "| --- " * 5 + "|")
 
-    def peer(self, grid):
-        scores = {
-            f"{make.func.__name__}, lr {make.keywords['lr']}": statistics.mean(
-                all_reduce(*self.run, seed, make) for seed in self.seeds
-            )
-            for make in grid
-        }
-        name = self.best(scores, key=scores.get)
-        print(f"| all-reduce ({name}) | {scores[name]:.4g} | {scores[name]:.4g} | 1 | |", flush=True)
+    def peers(self, grid=GRID):
+        self.peer(grid)
+        self.peer(grid, schedule=True)
+
+    def peer(self, grid, schedule=False):
+        """The two best settings on the first seed run on all seeds, and the better one counts."""
+        score, best = cache(partial(all_reduce, *self.run, schedule=schedule)), self.run[0].best
+        finite = [make for make in grid if score(0, make) == score(0, make)]
+        finalists = sorted(finite, key=partial(score, 0), reverse=best is max)[:2]
+        make = best(finalists, key=lambda make: sum(score(seed, make) for seed in self.seeds))
+        name = f"all-reduce, {make.func.__name__} at {make.keywords['lr']}" + ", with a schedule" * schedule
+        self._print(name, [score(seed, make) for seed in self.seeds], 1, self.run[2])
 
     def row(self, name, **settings):
-        results = [node for seed in self.seeds for node in decentralized(*self.run, seed, **settings)]
-        own, averaged, traffic, skipped = map(statistics.mean, zip(*results, strict=True))
-        print(f"| {name} | {own:.4g} | {averaged:.4g} | {traffic:.3f} | {skipped:.0%} |", flush=True)
+        runs = [decentralized(*self.run, seed, **settings) for seed in self.seeds]
+        scores, traffic, exchanges = zip(*runs, strict=True)
+        self._print(name, scores, statistics.mean(traffic), statistics.mean(exchanges))
+
+    def _print(self, name, scores, traffic, exchanges):
+        each = ", ".join(f"{score:.4g}" for score in scores)
+        print(
+            f"| {name} | {statistics.mean(scores):.4g} | {each} | {1 / traffic:.3g} | {exchanges:.0f} |",
+            flush=True,
+        )
 
 
-GRID = [partial(SGD, lr=lr, momentum=0.9) for lr in (0.03, 0.1, 0.3)]
-GRID += [partial(Adam, lr=lr) for lr in (0.003, 0.01, 0.03)]
+def digits(folder, seeds, widths=(196, 192, 64, 10), nodes=8, steps=600, skewed=True):
+    task = tasks.mnist(folder, partial(tasks.mlp, *widths), skewed, pool=2 if widths[0] == 196 else 1)
+    return Table(f"MLP {widths}, {'skewed' if skewed else 'even'}", task, nodes, steps, seeds)
 
 
-def mlp_table(folder, seeds, skewed, nodes=8):
-    task = tasks.mnist(folder, partial(tasks.mlp, 196, 64, 10), skewed)
-    return Table(f"MLP, {'skewed' if skewed else 'even'}", task, nodes, 600, seeds)
+def defaults(table, grid=GRID, **settings):
+    table.peers(grid)
+    table.row("no settings", **settings)
+    return table
 
 
 def mlp(folder, seeds):
-    for skewed in (False, True):
-        table = mlp_table(folder, seeds, skewed)
-        table.peer(GRID)
-        table.row("no settings")
-        table.row("int4", compression="int4")
-        table.row("10 local steps", max_local_steps=10)
-        table.row("10 local steps, int4", max_local_steps=10, compression="int4")
-
-
-def parts(folder, seeds):
-    table = mlp_table(folder, seeds, skewed=True)
-    table.row("lr 0.01", lr=0.01)
-    table.row("lr 0.3", lr=0.3)
-    table.row("no trigger", trigger_threshold=0)
-    table.row("trigger_threshold 1.5", trigger_threshold=1.5)
-    table.row("no scaling: SGD, lr 0.1", local_optimizer=GRID[1])
-    table.row("scaling by coordinate: Adam, lr 0.01", local_optimizer=GRID[4])
-    table.row("overlap", overlap=True)
-    table.row("4 local steps, 3 rounds", max_local_steps=4, gossip_rounds=3)
-    exchange = StreamingGossip.exchange
-
-    def untracked(gossip, *arguments, **keywords):
-        gossip.accumulated.zero_()
-        exchange(gossip, *arguments, **keywords)
-
-    with mock.patch.object(StreamingGossip, "exchange", untracked):
-        table.row("no tracking")
-
-
-def pair(folder, seeds):
-    table = mlp_table(folder, seeds, skewed=True, nodes=2)
-    table.peer(GRID)
-    table.row("no settings")
-    table.row("int4", compression="int4")
+    table = defaults(digits(folder, seeds, (196, 64, 10)))
+    table.row("10 local steps", exchange="shared", max_local_steps=10)
+    defaults(digits(folder, seeds))
+    defaults(digits(folder, seeds, (784, 1024, 192, 10), nodes=4, steps=240), GRID[:2] + GRID[3:5])
 
 
 def cnn(folder, seeds):
     task = tasks.mnist(folder, partial(tasks.example("cnn").make_model, 14), skewed=True)
-    table = Table("CNN with BatchNorm, skewed", task, 8, 300, seeds)
-    table.peer([*GRID[:2], *GRID[3:5]])
-    table.row("no settings")
+    defaults(Table("CNN with BatchNorm", task, 8, 300, seeds), GRID[1:2] + GRID[4:6])
 
 
 def transformer(folder, seeds):
-    table = Table("Transformer, test loss", tasks.language(), 4, 300, seeds, best=min)
-    grid = [partial(AdamW, lr=lr) for lr in (0.003, 0.01, 0.001)]
-    table.peer(grid)
-    for make in grid[:2]:
-        table.row(f"AdamW, lr {make.keywords['lr']}", local_optimizer=make)
+    defaults(Table("Transformer, test loss", tasks.language(), 4, 300, seeds), GRID[4:6])
+
+
+def others(folder, seeds):
+    """Two architectures that had no part in the choice of the constants."""
+    defaults(Table("LSTM, test loss", tasks.language(tasks.Recurrent), 4, 300, seeds), GRID[4:])
+    task = tasks.mnist(folder, tasks.ResNet, skewed=True)
+    defaults(Table("ResNet", task, 4, 300, seeds), GRID[1:2] + GRID[4:6])
+
+
+def scale(folder, seeds):
+    defaults(digits(folder, seeds, nodes=2))
+    defaults(digits(folder, seeds, nodes=64, steps=200), GRID[1:2] + GRID[4:6], graph=Topology.expander)
+    defaults(digits(folder, seeds, nodes=4, steps=5000), GRID[:2] + GRID[3:5])
+
+
+def settings(folder, seeds):
+    table = digits(folder, seeds, (196, 64, 10))
+    table.row("lr 0.01", lr=0.01)
+    table.row("lr 0.3", lr=0.3)
+    table.row("adamw_lr 0.01", adamw_lr=0.01)
+    table.row("local_optimizer AdamW at 0.01", local_optimizer=GRID[5])
+    table.peer(GRID[5:6])
+
+
+def ablation(folder, seeds):
+    table = Table("Transformer, test loss", tasks.language(), 4, 300, seeds)
+    with mock.patch.object(curvature.Curvature, "apply", lambda _, factor: factor):
+        table.row("no curvature")
+    table.row("no trigger", exchange="shared", trigger_threshold=0)
+    table.row("a budget of 50 local steps", exchange="shared", max_local_steps=50)
+    with mock.patch.object(local_steps.Period, "following", lambda period, _, k: period._replace(length=k)):
+        table.row("always 50 local steps", exchange="shared", max_local_steps=50)
+    table = Table("8 heads, one for each node", tasks.heads(folder, 8), 8, 100, seeds)
     table.row("no settings")
 
 
+def gossip(folder, seeds):
+    for skewed in (False, True):
+        table = digits(folder, seeds, (196, 64, 10), skewed=skewed)
+        table.row("gossip", exchange="gossip")
+        table.row("gossip, 10 local steps, int4", exchange="gossip", max_local_steps=10, compression="int4")
+
+
+def minilm(folder, _):
+    table = Table("MiniLM-L6 on Banking77", tasks.banking(folder), 4, 300, seeds=1)
+    table.row("adamw_lr 3e-4, with a schedule", adamw_lr=3e-4, schedule=True)
+    table.peer([partial(AdamW, lr=3e-4, weight_decay=0)], schedule=True)
+
+
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (mlp, parts, pair, cnn, transformer)}
-    parser = argparse.ArgumentParser(description=__doc__)
+    studies = (mlp, cnn, transformer, others, scale, settings, ablation, gossip, minilm)
+    studies = {study.__name__: study for study in studies}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="*", metavar="|".join(studies), default=list(studies))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--data-dir", type=Path, default=tasks.DATA)

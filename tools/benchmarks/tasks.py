@@ -22,6 +22,7 @@ class Task:
     score: Callable[[nn.Module], float]  # on the test rows
     order: Tensor  # the training rows; each node gets one block of them
     batch: int = 32
+    best: Callable = max  # of several scores
 
     def batches(self, nodes: int, steps: int, seed: int) -> Tensor:
         """The rows for each step and node."""
@@ -68,16 +69,52 @@ def example(name: str):
     return __import__(name)
 
 
-def language() -> Task:
-    """The transformer example. The score is the test loss."""
+class Recurrent(nn.Module):
+    """An LSTM over characters."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.embedding = nn.Embedding(128, 32)
+        self.lstm, self.head = nn.LSTM(32, 96, batch_first=True), nn.Linear(96, 128)
+
+    def forward(self, windows: Tensor) -> Tensor:
+        hidden, _ = self.lstm(self.embedding(windows[:, :-1]))
+        return nn.functional.cross_entropy(self.head(hidden).flatten(0, 1), windows[:, 1:].flatten())
+
+
+class ResNet(nn.Module):
+    """Two residual blocks with GroupNorm."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+        def layer(inputs: int, outputs: int, stride: int = 1) -> nn.Module:
+            return nn.Sequential(
+                nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False), nn.GroupNorm(4, outputs)
+            )
+
+        self.entries = nn.ModuleList([layer(1, 16, 2), layer(16, 48, 2)])
+        self.blocks = nn.ModuleList(nn.Sequential(layer(w, w), nn.ReLU(), layer(w, w)) for w in (16, 48))
+        self.head = nn.Linear(48, 10)
+
+    def forward(self, x: Tensor) -> Tensor:
+        for entry, block in zip(self.entries, self.blocks, strict=True):
+            x = entry(x).relu()
+            x = (x + block(x)).relu()
+        return self.head(x.mean((2, 3)))
+
+
+def language(make_model: Callable[[], nn.Module] | None = None) -> Task:
+    """The text of the transformer example, by default with its model. The score is the test loss."""
     transformer = example("transformer")
     train, test = transformer.load_windows()
     return Task(
-        transformer.Transformer,
+        make_model or transformer.Transformer,
         lambda model, rows: model(train[rows]),
         lambda model: float(model(test)),
         torch.arange(len(train)),
         batch=8,
+        best=min,
     )
 
 

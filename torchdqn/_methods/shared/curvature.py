@@ -13,15 +13,15 @@ from torch.nn.functional import hardshrink, pad
 BLOCK = 128
 LONGEST_WITH_BLOCKS = 8192  # a longer side, such as a vocabulary, keeps only the diagonal
 MEMORY = 0.95
-DAMPING = 0.01  # as a share of the mean eigenvalue
 
 
 class Curvature:
-    def __init__(self, length: int, other_length: int, like: Tensor) -> None:
+    def __init__(self, length: int, other_length: int, like: Tensor, damping: float) -> None:
+        """``damping`` is a share of the mean eigenvalue."""
         largest = 1 if length > LONGEST_WITH_BLOCKS else min(BLOCK, 4 * other_length)
         count = -(-length // largest)
         size = -(-length // count)
-        self._length = length
+        self._length, self._damping = length, damping
         self.gram = like.new_zeros(count, size, size)
         self.inverse_root = torch.zeros_like(self.gram)
         self.active = like.new_ones(())  # the coordinates that have had a gradient
@@ -35,17 +35,17 @@ class Curvature:
             self.gram.baddbmm_(blocks.mT, weighted, beta=MEMORY)
 
     def refresh(self) -> None:
-        """Compute ``(gram / mean eigenvalue + DAMPING) ** (-1/2)``."""
+        """Compute ``(gram / mean eigenvalue + damping) ** (-1/2)``."""
         diagonal = self.gram.diagonal(dim1=1, dim2=2)
         self.active = (diagonal > 0).sum().clamp_(min=1).to(diagonal.dtype)
         scaled = self.gram / (diagonal.sum() / self.active).clamp_(min=torch.finfo(diagonal.dtype).tiny)
         if self.gram.shape[1] == 1:
-            self.inverse_root = scaled.clamp_(min=0).add_(DAMPING).rsqrt_()
+            self.inverse_root = scaled.clamp_(min=0).add_(self._damping).rsqrt_()
             return
         # In float32 eigh can fail to converge on the first, singular Gram matrices. MPS has no float64.
         scaled = scaled.cpu() if scaled.device.type == "mps" else scaled
         values, vectors = torch.linalg.eigh(scaled.double())
-        half = vectors * values.clamp_(min=0).add_(DAMPING).pow_(-0.25)[:, None]
+        half = vectors * values.clamp_(min=0).add_(self._damping).pow_(-0.25)[:, None]
         # Rounding must not couple a coordinate that has had no gradient to the others.
         self.inverse_root = hardshrink(half @ half.mT, 1e-8).to(self.gram.dtype).to(self.gram.device)
 

@@ -1,6 +1,5 @@
 """The built-in step for one tensor. Its length is in units of AdamW's stepsize, whatever the loss's scale."""
 
-import math
 from typing import Any
 
 import torch
@@ -11,8 +10,6 @@ from .curvature import Curvature
 from .tiles import Tiles, squared_norm
 
 SECOND_MOMENT = 0.999
-GAIN = 0.25  # the root mean square of AdamW's step on noisy gradients
-COHERENCE = 0.0
 REFRESH_INTERVAL = 20
 SETTLING = 0.1  # below this share of its usual size, a smaller gradient means a shorter step
 
@@ -44,10 +41,10 @@ class VectorStep:
 class MatrixStep:
     """Nesterov momentum on the gradient, after curvature on both sides and scaling to unit norm."""
 
-    def __init__(self, weights: Tensor, tiles: Tiles) -> None:
+    def __init__(self, weights: Tensor, tiles: Tiles, damping: float) -> None:
         rows, columns = weights.shape
         self._weights, self._tiles = weights, tiles
-        self._sides = Curvature(rows, columns, weights), Curvature(columns, rows, weights)
+        self._sides = Curvature(rows, columns, weights, damping), Curvature(columns, rows, weights, damping)
         self._momentum = torch.zeros_like(weights)
         self._momentum_square = weights.new_zeros(())
         self._sizes = weights.new_zeros(2)  # the gradient's recent and usual norm
@@ -59,8 +56,6 @@ class MatrixStep:
         direction, _ = _normalised(self._preconditioned(unit))
         # The norm of what is stepped along, if the new direction is orthogonal to the momentum.
         length = (momentum**4 * self._momentum_square + (1 + momentum) ** 2).sqrt_()
-        noise = math.sqrt(momentum**4 / (1 - momentum**2) + (1 + momentum) ** 2)
-        length = length * (noise / length) ** COHERENCE
         entries = self._sides[0].active * self._sides[1].active
         factor = stepsize * self._settling(norm) * entries.sqrt_() / length
         squares = []
@@ -68,7 +63,7 @@ class MatrixStep:
             torch.mm(direction.left[:, rows].T, direction.right, out=new)
             torch.add(new, past, alpha=momentum, out=past)
             squares.append(squared_norm(past))
-            weights.addcmul_(new.add_(past, alpha=momentum), factor, value=-GAIN)
+            weights.addcmul_(new.add_(past, alpha=momentum), factor, value=-1)
         self._momentum_square = torch.stack(squares).sum()
 
     def state_dict(self) -> dict[str, Any]:

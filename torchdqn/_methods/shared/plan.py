@@ -18,7 +18,6 @@ CODECS: dict[str, Codec] = {
     "int8": Quantised(8, block=64, scale_dtype=torch.bfloat16),
     "int4": Quantised(4, block=64, scale_dtype=torch.bfloat16),
 }
-HIGHEST_RANK = 32  # each unit of rank costs 6 operations a parameter and step
 
 
 class Plan(NamedTuple):
@@ -38,7 +37,7 @@ def make_plan(x: Tensor, slots: Sequence[Slot], settings: SharedSettings) -> Pla
     int4 = CODECS["int4"]
     block_bytes = int4.size(x.new_empty(int4.block))
     blocks = (budget - _dense_size(x, vectors, int4)) / block_bytes - len(matrices) / 2
-    ranks = iter(choose_ranks(matrices, blocks * int4.block, HIGHEST_RANK))
+    ranks = iter(choose_ranks(matrices, blocks * int4.block, highest_rank(len(x), settings)))
     codec = settings.compression or [*fitting, "int4"][0]
     return Plan(codec, [None if shape is None else next(ranks) for shape in shapes])
 
@@ -54,6 +53,13 @@ def message_budget(parameters: int, settings: SharedSettings) -> float:
     if not settings.like_adamw:
         generous = min(generous, max(parameters, 1e6) / 54)
     return max(generous, 4500) * settings.max_local_steps**0.5
+
+
+def highest_rank(parameters: int, settings: SharedSettings) -> int:
+    """Each unit of rank costs 6 operations a parameter and exchange, as a row of the batch does in a step."""
+    if settings.like_adamw:
+        return 64
+    return 16 if parameters > 500_000 and settings.max_local_steps == 1 else 32
 
 
 def matrix_shape(slot: Slot) -> tuple[int, int] | None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -18,14 +18,22 @@ MOMENTUM = 0.9
 LEAST_MOMENTUM = 0.7
 WARM_UP = 5  # exchanges
 DECAY_TIME = 100  # exchanges, after which the step has shrunk by the root of 2
-LOCAL_GAIN = 0.5
-ADAMW_GAIN = 1.0
 _MAGNITUDE_INTERVAL = 8
 _LONGEST_STEP = 1e15
 
 # For each slot in use, the mean gradient; None if all nodes' gradients were zero or held back.
 Means = dict[int, Tensor | Factors | None]
 Origins = Sequence[int | None]
+
+
+class Style(NamedTuple):
+    gain: float  # the root mean square of a matrix's step, as a share of its stepsize
+    damping: float  # of the curvature
+
+
+OWN_SCALE = Style(gain=0.25, damping=0.01)
+# AdamW's steps have about this size. At its small stepsizes, more whitening starves the strong directions.
+LIKE_ADAMW = Style(gain=0.5, damping=1.0)
 
 
 class Solver(Protocol):
@@ -46,9 +54,12 @@ class BuiltInSolver:
 
     def __init__(self, context: Context, tiles: Tiles, like_adamw: bool) -> None:
         x, self._slots, self._like_adamw = context.x, context.slots, like_adamw
+        self._style = LIKE_ADAMW if like_adamw else OWN_SCALE
         self._weights = [x[slot.span] for slot in self._slots]
         self._steps: list[VectorStep | MatrixStep] = [
-            VectorStep(weights) if shape is None else MatrixStep(weights.view(shape), tiles)
+            VectorStep(weights)
+            if shape is None
+            else MatrixStep(weights.view(shape), tiles, self._style.damping)
             for weights, shape in zip(self._weights, map(matrix_shape, self._slots), strict=True)
         ]
         self._magnitudes = x.new_ones(len(self._slots))  # of each tensor's weights, at least 1
@@ -62,7 +73,7 @@ class BuiltInSolver:
             raise FloatingPointError
         self._count += 1
         # A mean of several gradients is less noisy, and so bears a longer step with less momentum.
-        factor = gradients**LOCAL_GAIN
+        factor = math.sqrt(gradients)
         momentum = max(MOMENTUM**factor, LEAST_MOMENTUM)
         if not self._like_adamw:
             factor *= min(1, self._count / WARM_UP) / math.sqrt(1 + self._count / DECAY_TIME)
@@ -74,7 +85,7 @@ class BuiltInSolver:
                 self._weights[index].mul_(max(0, 1 - lr * decay) ** gradients)
             stepsize = magnitudes[index] * (lr * factor * (1 if self._like_adamw else _relative_size(slot)))
             if isinstance(step, MatrixStep) and isinstance(mean, Factors):
-                step.step(mean, stepsize * (ADAMW_GAIN if self._like_adamw else 1), momentum)
+                step.step(mean, stepsize * self._style.gain, momentum)
             elif isinstance(step, VectorStep) and isinstance(mean, Tensor):
                 step.step(mean, stepsize, momentum)
 
