@@ -30,8 +30,9 @@ def test_files_of_the_first_format_open_whole():
         TEXT.replace("\n", "  \n\n  ").encode(),
         TEXT.replace(" ", "\N{NO-BREAK SPACE}").encode(),
         ("# Zürich\n" + TEXT).encode("cp1252"),
+        f"```toml\n{TEXT}```\n".encode(),
     ],
-    ids=["Notepad", "PowerShell", "indented", "pasted from a web page", "a Windows code page"],
+    ids=["Notepad", "PowerShell", "indented", "pasted from a web page", "a Windows code page", "a chat"],
 )
 def test_a_file_that_was_saved_another_way_means_the_same(saved, tmp_path):
     (tmp_path / "a.toml").write_bytes(saved)

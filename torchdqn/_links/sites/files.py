@@ -22,6 +22,7 @@ _VERSION = 1
 _LARGEST_FILE = 1 << 22
 _FIELDS = ("version", "rank", "listen", "links", "sites", "keys")
 _PEM = re.compile(r"\s*(-----BEGIN [A-Z ]+-----)([^-]*)(-----END [A-Z ]+-----)\s*")
+_CODE_FENCE = re.compile(r"\s*```\w*\s*")  # around a file that was pasted from a chat
 _log = logging.getLogger("torchdqn")
 
 Value = TypeVar("Value")
@@ -99,7 +100,8 @@ def _read_text(path: Path) -> str:
         raise ValueError("it is far too large" if raw else "it is empty")
     encoding = "utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
     # What does not decode does no harm in a comment, and fails the checks anywhere else.
-    return "\n".join(raw.decode(encoding, "replace").replace("\N{NO-BREAK SPACE}", " ").splitlines())
+    lines = raw.decode(encoding, "replace").replace("\N{NO-BREAK SPACE}", " ").splitlines()
+    return "\n".join("" if _CODE_FENCE.fullmatch(line) else line for line in lines)
 
 
 def _parse(content: Mapping[str, Any]) -> Site:

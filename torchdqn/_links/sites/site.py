@@ -47,5 +47,5 @@ class Site:
             if self.addresses[a] is None and self.addresses[b] is None:
                 raise ValueError(
                     f"the topology links {self.describe(a)} and {self.describe(b)}, but neither has an "
-                    "address that the other could dial: leave out the topology, or give one an address"
+                    "address that the other could dial: give one of them an address, or drop that link"
                 )
