@@ -1,20 +1,27 @@
 """Training with nothing but TORCHDQN_SITE set, one real process for each site."""
 
+import json
 import os
 import pickle
+import re
 import signal
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
 from loopback_sites import Relay, dialling, eventually, make_sites, start_process
+from processes import ROOT
 
 from torchdqn import AdaDQN, Checkpoints, NetworkError, Topology, simulate
+from torchdqn._cli.main import main
 from torchdqn._links.sites.files import write_sites
 
 
 def as_site(path, work, rank):
     os.environ["TORCHDQN_SITE"] = str(path)
+    path.with_suffix("").mkdir(exist_ok=True)
+    os.chdir(path.with_suffix(""))  # sites share no disk
     torch.set_num_threads(1)
     try:
         result = work(rank)
@@ -110,7 +117,7 @@ def test_a_killed_site_is_named_without_waiting_for_the_timeout(start):
 def train_until_all_are_back(rank, folder):
     model = make_model(rank)
     optimizer = AdaDQN(model.parameters(), lr=0.01, on_failure="continue")
-    first = Checkpoints(folder / str(rank), model, optimizer).resume()
+    first = Checkpoints("checkpoints", model, optimizer).resume()
     missed, all_are_back = set(), False
     while not all_are_back:
         take_step(model, optimizer, rank)
@@ -136,3 +143,51 @@ def test_a_site_that_is_started_again_rejoins_with_the_networks_weights(start, t
     assert [result[:2] for result in results[1:]] == [(0, {0})] * 2
     assert results[0][2] == results[1][2] == results[2][2]
     assert results[0][2][1] == []
+
+
+def run_the_pages_script(rank):
+    [script] = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "sites.md").read_text(), re.DOTALL)
+    torch.manual_seed(rank)
+    exec(script, names := {})
+    return names["optimizer"].stats.steps, names["loss"].item(), weights(names["model"])
+
+
+def test_two_people_train_with_the_pages_script_and_resume_from_their_own_disks(start, tmp_path):
+    sites = make_sites(True, False)
+
+    def run():
+        return [result() for result in [start(site, run_the_pages_script) for site in sites]]
+
+    first = ana, ben = run()
+    assert (ana[0], ana[2]) == (ben[0], ben[2])
+    assert ana[0] == 300
+    assert max(ana[1], ben[1]) < 0.3
+
+    oldest, *_, newest = sorted(tmp_path.glob("b/checkpoints/*.pt"))
+    written = oldest.stat().st_mtime_ns
+    for path in tmp_path.glob(f"*/checkpoints/{newest.name.partition('-')[0]}*"):
+        path.unlink()
+    assert run() == first
+    assert oldest.stat().st_mtime_ns == written
+
+
+ROWS = ["1 1:1 3:2\n1 2:0.5\n", "0 1:-1\n1 2:2\n0 1:0.3 2:-1\n", "0 3:-1\n1 1:2 3:0.1\n"]
+OPTIONS = ["--regularization", "0.3", "--quiet", "--save", "model.json"]
+
+
+def solve(rank):
+    Path("rows.txt").write_text(ROWS[rank])
+    code = main(["solve", "rows.txt", *OPTIONS, "--checkpoint-dir", "checkpoints"])
+    return code, json.loads(Path("model.json").read_text())
+
+
+def test_solve_takes_each_sites_own_file_and_leaves_the_model_at_each(start, tmp_path, monkeypatch):
+    running = [start(site, solve) for site in make_sites(False, True, False)]
+    monkeypatch.chdir(tmp_path)
+    for rank, rows in enumerate(ROWS):
+        Path(f"rows{rank}.txt").write_text(rows)
+    assert main(["solve", "rows{rank}.txt", *OPTIONS, "--topology", "path"]) == 0
+    simulated = json.loads(Path("model.json").read_text())
+    for code, model in (result() for result in running):
+        assert (code, model["result"]["simulated"], model["result"]["edges"]) == (0, False, 2)
+        assert model["weights"] == pytest.approx(simulated["weights"], abs=1e-7)
