@@ -31,7 +31,7 @@ def main() -> None:
 
     torch.manual_seed(0)
     model = make_model()
-    optimizer = AdaDQN(model.parameters())
+    optimizer = AdaDQN(model.parameters(), model=model)
     monitor = Monitor(optimizer, arguments.log_dir, every=10)
 
     digits = load_digits()

@@ -1,4 +1,4 @@
-"""A character-level transformer with tied embeddings, and AdamW as the local optimizer.
+"""A character-level transformer with tied embeddings, a schedule and clipping.
 
     torchrun --standalone --nproc-per-node 4 examples/transformer.py --log-dir runs/transformer
 
@@ -6,7 +6,6 @@ The text is the language reference that ships with Python. Each rank reads its o
 """
 
 import argparse
-from functools import partial
 from pydoc_data.topics import topics
 
 import torch
@@ -53,7 +52,7 @@ def main() -> None:
 
     torch.manual_seed(0)
     model = Transformer()
-    optimizer = AdaDQN(model.parameters(), local_optimizer=partial(torch.optim.AdamW, lr=1e-2))
+    optimizer = AdaDQN(model.parameters())
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, arguments.steps)
     monitor = Monitor(optimizer, arguments.log_dir, every=10)
 

@@ -1,6 +1,7 @@
 """The README and the docs: every snippet runs, every link leads somewhere, every public name is listed."""
 
 import importlib
+import json
 import os
 import re
 import subprocess
@@ -47,5 +48,9 @@ def test_the_demo_trains_on_real_processes():
         pytest.skip("the demo would install a second environment: run the tests with tools/test.sh")
     run = subprocess.run(["bash", ROOT / "tools" / "demo.sh", "--json"], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert '"converged": true' in run.stdout
-    assert '"simulated": false' in run.stdout
+    result = json.loads(run.stdout)
+    assert result["converged"]
+    assert not result["simulated"]
+    accuracy, saving = re.search(r"accuracy ([\d.]+)%.* 1/(\d+) of", run.stderr, re.DOTALL).groups()
+    assert float(accuracy) > 95
+    assert int(saving) >= 40

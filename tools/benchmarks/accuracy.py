@@ -15,7 +15,7 @@ from torch.optim import SGD, AdamW
 from torch.optim.lr_scheduler import LambdaLR
 
 from torchdqn import AdaDQN, Topology, simulate
-from torchdqn._methods.shared import curvature, local_steps
+from torchdqn._methods.shared import curvature, local_steps, trigger
 
 MOMENTUM_SGD = partial(SGD, momentum=0.9)
 GRID = [partial(MOMENTUM_SGD, lr=lr) for lr in (0.03, 0.1, 0.3)]
@@ -155,12 +155,13 @@ def ablation(folder, seeds):
     table = Table("Transformer, test loss", tasks.language(), 4, 300, seeds)
     with mock.patch.object(curvature.Curvature, "apply", lambda _, factor: factor):
         table.row("no curvature")
-    table.row("no trigger", exchange="shared", trigger_threshold=0)
     table.row("a budget of 50 local steps", exchange="shared", max_local_steps=50)
     with mock.patch.object(local_steps.Period, "following", lambda period, _, k: period._replace(length=k)):
         table.row("always 50 local steps", exchange="shared", max_local_steps=50)
-    table = Table("8 heads, one for each node", tasks.heads(folder, 8), 8, 100, seeds)
+    table = Table("Experts", tasks.mnist(folder, tasks.Experts, skewed=True), 4, 100, seeds)
     table.row("no settings")
+    with mock.patch.object(trigger.Trigger, "fires", lambda own, _: own.unsent >= 0):
+        table.row("no trigger")
 
 
 def gossip(folder, seeds):

@@ -104,6 +104,18 @@ class ResNet(nn.Module):
         return self.head(x.mean((2, 3)))
 
 
+class Experts(nn.Module):
+    """Sixteen MLPs, and a router that sends each image to one of them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.router, self.experts = mlp(196, 16), nn.ModuleList(mlp(196, 32, 10) for _ in range(16))
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight, choice = self.router(x).softmax(1).max(1, keepdim=True)
+        return sum(weight * (choice == index) * expert(x) for index, expert in enumerate(self.experts))
+
+
 def language(make_model: Callable[[], nn.Module] | None = None) -> Task:
     """The text of the transformer example, by default with its model. The score is the test loss."""
     transformer = example("transformer")
