@@ -33,6 +33,7 @@ class Monitor:
         every: int = 1,
         error_every: int | None = None,
     ) -> None:
+        optimizer = getattr(optimizer, "optimizer", optimizer)  # Accelerate and Lightning wrap it
         if not isinstance(optimizer, DecentralizedOptimizer):
             raise TypeError(f"Monitor takes an optimizer of torchdqn, not {type(optimizer).__name__}")
         require_count("every", every)

@@ -12,7 +12,7 @@ from .._optim.stats import Stats
 
 _REPEATED = {"loss": "Overview/1 loss", "accuracy": "Overview/2 accuracy"}
 BYTES = "Overview/3 bytes sent, % of all-reduce"
-WAITING = "Overview/4 waiting for the network, % of time"
+WAITING = "Overview/4 network wait, % of time"
 ALIVE = "Overview/5 nodes alive"
 
 
