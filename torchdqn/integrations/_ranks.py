@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from .._links.sites import VARIABLE
 from .._links.world import World
 from .._optim.adadqn import AdaDQN
+from .._optim.optimizer import DEFAULT_TIMEOUT
 
 Reduction = Literal["mean", "sum", "max", "min"]
 
@@ -32,14 +33,25 @@ class Ranks:
     """Reduces over the trainer's process group. Sites have none, and use links like an optimizer's."""
 
     def __init__(self, device: torch.device) -> None:
-        self.size = World.find().size
+        world = World.find()
+        self.size, self._rank = world.size, world.rank
         self._device = device
-        self._sites = AdaDQN([torch.zeros(1, requires_grad=True)]) if between_sites() else None
+        self._between_sites = between_sites()
+        self._timeout = DEFAULT_TIMEOUT
+        self._links: AdaDQN | None = None
+
+    def wait_like(self, optimizers: Iterable[AdaDQN]) -> None:
+        """From now on, give another site as much time as these optimizers do. Call it at every site."""
+        self.close()
+        self._timeout = max((each.settings["timeout"] for each in optimizers), default=self._timeout)
 
     def reduce(self, values: Tensor, op: Reduction) -> Tensor:
         """``values`` combined over all ranks, with their dtype and device."""
-        if self._sites is not None:
-            return self._sites.all_reduce(values.detach().cpu(), op).to(values)
+        if self._between_sites:
+            if self._links is None:
+                nothing = torch.zeros(1, device="cpu", requires_grad=True)
+                self._links = AdaDQN([nothing], timeout=self._timeout)
+            return self._links.all_reduce(values.detach().cpu(), op).to(values)
         if self.size == 1:
             return values
         result = values.detach().to(self._device, copy=True)
@@ -61,11 +73,11 @@ class Ranks:
 
     def require_own_folder(self, folder: str | os.PathLike[str] | None) -> None:
         """Raise at every site if two of them, each being its trainer's rank 0, would save into one folder."""
-        if self._sites is None:
+        if not self._between_sites:
             return
         # Neither paths nor host names tell whether two folders are one, so each site marks its own.
         prefix = f".torchdqn-{self.ranges(secrets.randbits(32))[0][1]}-"
-        mark = None if folder is None or "://" in str(folder) else Path(folder, f"{prefix}{self._sites.rank}")
+        mark = None if folder is None or "://" in str(folder) else Path(folder, f"{prefix}{self._rank}")
         try:
             if mark is not None:
                 mark.parent.mkdir(parents=True, exist_ok=True)
@@ -83,5 +95,6 @@ class Ranks:
 
     def close(self, error: BaseException | None = None) -> None:
         """End the links between sites. With ``error``, tell the others instead of waiting for them."""
-        if self._sites is not None:
-            self._sites.__exit__(error and type(error), error, None)
+        links, self._links = self._links, None
+        if links is not None:
+            links.__exit__(error and type(error), error, None)

@@ -172,6 +172,7 @@ class AdaDQNStrategy(DDPStrategy):
         self._ranks = ranks
 
     def _begin_fit(self, trainer: Trainer, ranks: Ranks) -> None:
+        ranks.wait_like(self._adadqns())
         limits = "max_epochs", "max_steps", "accumulate_grad_batches", "check_val_every_n_epoch"
         plan = {name: getattr(trainer, name) or 0 for name in limits}
         plan["whether they validate"] = int(trainer.enable_validation)

@@ -71,7 +71,7 @@ class AdaDQNTrainer(Trainer):
         if self._made is not None:  # with model_init, each call of train makes a new one
             self._made.close()
         given = self.optimizer_cls_and_kwargs
-        settings = {"exchange": "shared", **self._settings()}
+        settings = {"exchange": "shared", "timeout": self.args.ddp_timeout, **self._settings()}
         # Trainer reads a key "model" as the parameters, so the model goes in by bind.
         settings.pop("model", None)
         self.optimizer_cls_and_kwargs = AdaDQN, settings
@@ -180,6 +180,7 @@ class _Run(TrainerCallback):
         self._optimizer = require_adadqn(_unwrapped(kwargs["optimizer"]), f"leave it out, or {_WRAP}")
         bind(self._optimizer, self._model)
         require_one_model(self._optimizer)
+        self.ranks.wait_like([self._optimizer])
         self.clipping = CommonClipping(self.ranks, clipping_period(self._optimizer))
         self.ranks.require_equal(
             {"the step that they resume from": state.global_step}, "resume all from the same checkpoint"
