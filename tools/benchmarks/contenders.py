@@ -65,7 +65,7 @@ def post_local_sgd(model, period=10, **settings):
 
 
 def diloco(model, period=48, outer_lr=0.7, outer_momentum=0.9, lr=0.002):
-    """Local steps of AdamW, then Nesterov momentum on the mean change, in half precision (Douillard, 2023)."""
+    """Local AdamW, then Nesterov momentum on the mean change, in half precision (Douillard, 2023)."""
     inner = stepper(torch.optim.AdamW(model.parameters(), lr, fused=True))
     anchor = parameters_to_vector(model.parameters()).detach()
     outer = torch.optim.SGD([anchor], outer_lr, momentum=outer_momentum, nesterov=True)

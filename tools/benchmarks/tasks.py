@@ -131,7 +131,7 @@ def language(make_model: Callable[[], nn.Module] | None = None) -> Task:
 
 
 def banking(folder: Path) -> Task:
-    """MiniLM-L6 with a new head, on Banking77 (Casanueva and others) split by intent. The score is in percent."""
+    """MiniLM-L6 with a new head, on Banking77 (Casanueva and others) split by intent. Scores are in %."""
     import pandas as pd
     import transformers
 

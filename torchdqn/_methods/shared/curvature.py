@@ -1,7 +1,7 @@
 """Kronecker-factored curvature for one side of a matrix, learnt from the updates themselves.
 
 As in Shampoo (Gupta, Koren and Singer, 2018), the Gram matrix of past gradients stands in for the Hessian's
-factor. Only diagonal blocks are kept, and they act on thin factors, so the cost is linear in the side's length.
+factor. Only diagonal blocks are kept, and they act on thin factors, so the cost is linear in the length.
 """
 
 from typing import Any

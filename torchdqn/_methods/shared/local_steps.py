@@ -1,8 +1,9 @@
 """How many gradients to gather for one exchange.
 
-Gathering costs no progress while the mean gradient is mostly noise (McCandlish and others, 2018, "An empirical
-model of large-batch training"). Each node watches a few coordinates of its gradients. Their sum over the network
-gives the signal, and their scatter in time on each node gives the noise, in which skewed data plays no part.
+Gathering costs no progress while the mean gradient is mostly noise (McCandlish and others, 2018, "An
+empirical model of large-batch training"). Each node watches a few coordinates of its gradients. Their sum
+over the network gives the signal, and their scatter in time on each node gives the noise, in which skewed
+data plays no part.
 """
 
 import math

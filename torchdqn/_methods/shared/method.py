@@ -179,7 +179,8 @@ class SharedExchange:
         except FloatingPointError:
             raise FloatingPointError(
                 f"rank {self._network.rank}'s weights would become inf or NaN in step "
-                f"{self._context.progress.steps + 1}, and were left as they were: lower lr, or clip the gradients"
+                f"{self._context.progress.steps + 1}, and were left as they were: lower lr, or clip the "
+                "gradients"
             ) from None
 
     def _own_gradients(

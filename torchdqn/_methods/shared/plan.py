@@ -1,4 +1,4 @@
-"""How each tensor travels: its shape as a matrix, its rank, and the codec, chosen to fit a budget of bytes."""
+"""How each tensor travels: its shape as a matrix, its rank and the codec, chosen to fit a budget."""
 
 import math
 from collections.abc import Sequence

@@ -42,7 +42,7 @@ class Solver(Protocol):
         """The groups' options that its step depends on."""
 
     def step(self, means: Means, options: Options, gradients: int) -> None:
-        """Move the weights, by means over this many steps. On an overflow raise, with the weights unchanged."""
+        """Move the weights, by means over this many steps. On an overflow raise, and leave them."""
 
     def state_dict(self) -> dict[str, Any]: ...
 

@@ -20,7 +20,7 @@ _log = logging.getLogger("torchdqn")
 
 @dataclass
 class Repairs:
-    """When the weights are next made equal. A repair sends the whole model, so rounding gets it ever less often."""
+    """When the weights are next made equal. That sends the whole model, so rounding gets it ever less."""
 
     count: int = 0
     wait: int = 0  # exchanges until the next
