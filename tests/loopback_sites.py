@@ -57,6 +57,7 @@ class Relay:
         self.connections = 0
         self.budget = float("inf")  # the bytes that each connection carries before it is reset
         self.refusing = False
+        self.swallowing = False  # new connections are muted
         self._target = target
         self._server = socket.create_server(("127.0.0.1", 0))
         self.address = Address(*self._server.getsockname())
@@ -87,6 +88,8 @@ class Relay:
                 if self.refusing or far.connect_ex(self._target):
                     _shut(near)
                     continue
+                if self.swallowing:
+                    self._muted.update((near, far))
                 self.connections += 1
                 for ends in ((near, far), (far, near)):
                     threading.Thread(target=self._pump, args=ends, daemon=True).start()

@@ -234,6 +234,20 @@ def test_a_dialling_site_names_what_is_in_the_way(lab):
             eventually(lambda peer=peer, cause=cause: cause in board.obstacle(peer))
 
 
+def test_an_attempt_that_a_cut_swallowed_does_not_hold_up_the_next(lab):
+    a, b = make_sites(True, False)
+    with Relay(a.listen) as relay:
+        relay.swallowing = True
+        listener, dialler = lab.start(a), lab.start(dialling(b, 0, relay.address))
+        asked = lab.ask(listener, 1), lab.ask(dialler, 0)
+        eventually(lambda: relay.connections)
+        relay.swallowing = False
+        obstacles = set()
+        eventually(lambda: obstacles.add(dialler.obstacle(0)) or asked[1].done())
+        assert not [text for text in obstacles if "does not answer" in text], "the first attempt ran out"
+        assert_carries(lab, *(future.result(60) for future in asked))
+
+
 def test_a_site_says_whom_it_waits_for_and_joins_one_that_starts_later(lab, monkeypatch, caplog):
     monkeypatch.setattr(transport, "_QUIET_SECONDS", 0)
     a, b = make_sites(True, False)

@@ -2,7 +2,8 @@
 
 import asyncio
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import grpc
@@ -15,6 +16,7 @@ _SERVICE, _METHOD = "torchdqn.Site", "Link"
 _ATTEMPT_SECONDS = 8
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
 _REFUSED = grpc.StatusCode.FAILED_PRECONDITION
+_UNSETTLED = (grpc.ChannelConnectivity.IDLE, grpc.ChannelConnectivity.CONNECTING)
 
 _LIMITS = [
     ("grpc.max_receive_message_length", LARGEST_MESSAGE),
@@ -87,6 +89,7 @@ async def keep_dialling(address: str, keys: Mapping[str, str], neighbour: Neighb
         *(keys[k].encode() for k in ("authority", "key", "certificate"))
     )
     options = [*_CHANNEL_OPTIONS, ("grpc.ssl_target_name_override", identity(neighbour.rank))]
+    new_channel = partial(grpc.aio.secure_channel, f"dns:///{address}", credentials, options)
     streams: set[asyncio.Task[None]] = set()
     pause = _FIRST_PAUSE
     while True:
@@ -94,7 +97,12 @@ async def keep_dialling(address: str, keys: Mapping[str, str], neighbour: Neighb
             pause = _FIRST_PAUSE
             await asyncio.sleep(TICK_SECONDS / 2)
             continue
-        channel = grpc.aio.secure_channel(f"dns:///{address}", credentials, options)
+        if (channel := await _first_to_answer(new_channel)) is None:
+            neighbour.explain(_explain(TimeoutError(), address))
+            continue
+        if neighbour.connected:  # the old stream was only slow, or the neighbour has dialled
+            await channel.close()
+            continue
         call = channel.stream_stream(f"/{_SERVICE}/{_METHOD}")()
         try:
             session = await _greet(call, neighbour)
@@ -107,6 +115,32 @@ async def keep_dialling(address: str, keys: Mapping[str, str], neighbour: Neighb
             stream.add_done_callback(streams.discard)
         await asyncio.sleep(pause)
         pause = min(1.5 * pause, _LONGEST_PAUSE)
+
+
+async def _first_to_answer(new_channel: Callable[[], Any]) -> Any:
+    """A channel that has connected or failed, or None if nothing answers.
+
+    Another attempt starts every second. One that was made during a cut may stay silent long after it, and
+    one over a slow link must still get its time.
+    """
+
+    async def settle(channel: Any) -> None:
+        while (state := channel.get_state(try_to_connect=True)) in _UNSETTLED:
+            await channel.wait_for_state_change(state)
+
+    attempts: dict[asyncio.Task[None], Any] = {}
+    try:
+        for _ in range(_ATTEMPT_SECONDS):
+            channel = new_channel()
+            attempts[asyncio.create_task(settle(channel))] = channel
+            settled, _ = await asyncio.wait(attempts, timeout=1, return_when=asyncio.FIRST_COMPLETED)
+            if settled:
+                return attempts.pop(settled.pop())
+        return None
+    finally:
+        for task, channel in attempts.items():
+            task.cancel()
+            await channel.close()
 
 
 async def _greet(call: Any, neighbour: Neighbour) -> Session:
