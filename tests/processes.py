@@ -3,6 +3,8 @@
 import multiprocessing
 import os
 import pickle
+import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -19,16 +21,19 @@ _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload(["torch", "torch._dynamo", "torchdqn", "torchdqn.problems", "pytest"])
 
 
-def _worker(work, rank, size, port, folder):
+def _worker(work, rank, size, port, folder, gate):
     os.environ.update(
         RANK=str(rank),
         WORLD_SIZE=str(size),
         MASTER_ADDR="127.0.0.1",
         MASTER_PORT=str(port),
         TORCHELASTIC_USE_AGENT_STORE="True",
+        TORCHELASTIC_RESTART_COUNT=str(int(gate is None)),
         GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo",
     )
     torch.set_num_threads(1)
+    if gate is not None:
+        gate.wait()  # so that a short timeout need not cover the other ranks' start
     try:
         result = work(rank)
     except Exception as error:
@@ -36,23 +41,30 @@ def _worker(work, rank, size, port, folder):
     Path(folder, str(rank)).write_bytes(pickle.dumps(result))
 
 
-def run_ranks(work, size, *, casualties=(), absent=(), errors=False, limit=120):
+def run_ranks(work, size, *, casualties=(), absent=(), restarted=(), errors=False, limit=120):
     """Run ``work(rank)`` in one process per rank, with torchrun's environment, and return the results.
 
     ``casualties`` are expected to die or freeze, and ``absent`` ranks never start; their result is None.
+    ``restarted`` ranks are expected to die once, in this order, and are then started again.
     An exception is raised here, or with ``errors`` returned as the result.
     """
     store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
     with tempfile.TemporaryDirectory() as folder:
-        ranks = {
-            rank: _context.Process(target=_worker, args=(work, rank, size, store.port, folder))
-            for rank in range(size)
-            if rank not in absent
-        }
+
+        def new_process(rank, gate):
+            return _context.Process(target=_worker, args=(work, rank, size, store.port, folder, gate))
+
+        gate = _context.Barrier(size - len(absent))
+        ranks = {rank: new_process(rank, gate) for rank in range(size) if rank not in absent}
         try:
             for process in ranks.values():
                 process.start()
             deadline = time.monotonic() + limit
+            for rank in restarted:
+                ranks[rank].join(max(0, deadline - time.monotonic()))
+                assert ranks[rank].exitcode, f"rank {rank} did not die"
+                ranks[rank] = new_process(rank, None)
+                ranks[rank].start()
             results = [None] * size
             for rank, process in ranks.items():
                 if rank not in casualties:
@@ -68,6 +80,23 @@ def run_ranks(work, size, *, casualties=(), absent=(), errors=False, limit=120):
         if isinstance(result, Exception) and not errors:
             raise result
     return results
+
+
+def was_restarted():
+    return os.environ["TORCHELASTIC_RESTART_COUNT"] != "0"
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def kill():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def freeze():
+    os.kill(os.getpid(), signal.SIGSTOP)
 
 
 def torchrun(ranks, *arguments, launcher=(), cwd=ROOT, env=None, limit=200):

@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from processes import run_ranks
+from processes import freeze, kill, run_ranks
+from torch.utils.data import DataLoader
 from toys import Bowls
 
 from torchdqn import AdaDQN, NetworkError, Topology
@@ -19,14 +20,6 @@ from torchdqn._links import gloo
 from torchdqn._links.framed import FramedLinks
 
 RING = Topology.ring(4)
-
-
-def kill():
-    os.kill(os.getpid(), signal.SIGKILL)
-
-
-def freeze():
-    os.kill(os.getpid(), signal.SIGSTOP)
 
 
 def hang():
@@ -62,7 +55,7 @@ def make_step(optimizer, closure, stochastic):
 def until_it_fails(rank, fault, victim, stochastic):
     bowls = Bowls(4)
     x = bowls.parameter()
-    optimizer = AdaDQN([x], RING, timeout=20 if fault is kill else 2, stochastic=stochastic)
+    optimizer = AdaDQN([x], RING, timeout=2 if fault in (freeze, hang) else 60, stochastic=stochastic)
     step = make_step(optimizer, bowls.closure(rank, x), stochastic)
     for done in range(100):
         if (rank, done) == (victim, 3):
@@ -100,7 +93,8 @@ def test_every_survivor_names_the_lost_rank_and_keeps_its_last_step(fault, victi
 def outlive(rank, fault, victim, stochastic):
     bowls = Bowls(4)
     x = bowls.parameter()
-    with AdaDQN([x], RING, on_failure="continue", timeout=3, stochastic=stochastic) as optimizer:
+    timeout = 3 if fault is freeze else 60
+    with AdaDQN([x], RING, on_failure="continue", timeout=timeout, stochastic=stochastic) as optimizer:
         step = make_step(optimizer, bowls.closure(rank, x), stochastic)
         for done in range(400 if stochastic else 60):
             if (rank, done) == (victim, 3):
@@ -125,6 +119,42 @@ def test_the_survivors_reach_the_optimum_of_the_data_that_is_left(fault, victim,
     for rank in survivors:
         np.testing.assert_allclose(results[rank][0], Bowls(4).optimum(survivors), atol=1e-6)
         assert results[rank][1] == [victim]
+
+
+def kill_but_leave_a_worker(folder):
+    def stay(_):
+        (folder / "pid").write_text(str(os.getpid()))
+        (folder / "pid").rename(folder / "worker")
+        hang()
+
+    loader = DataLoader(range(1), num_workers=1, multiprocessing_context="fork", worker_init_fn=stay)
+    _batches = iter(loader)
+    while not (folder / "worker").exists():
+        time.sleep(0.01)
+    kill()
+
+
+def outlive_the_only_peer(rank, fault):
+    x = torch.zeros(1, requires_grad=True)
+    with AdaDQN([x], lr=0.5, local_optimizer=torch.optim.SGD, on_failure="continue") as optimizer:
+        for done in range(30):
+            if (rank, done) == (0, 3):
+                fault()
+            x.grad = x.detach() - rank
+            optimizer.step()
+        return x.item(), optimizer.stats.lost_ranks
+
+
+@pytest.mark.parametrize("in_mid_transfer", [True, False])
+def test_the_last_of_two_sees_a_death_at_once_and_goes_on(in_mid_transfer, tmp_path):
+    """The timeout is longer than the test may take."""
+    fault = kill_in_mid_transfer if in_mid_transfer else partial(kill_but_leave_a_worker, tmp_path)
+    try:
+        results = run_ranks(partial(outlive_the_only_peer, fault=fault), 2, casualties=[0], limit=60)
+    finally:
+        if (tmp_path / "worker").exists():
+            os.kill(int((tmp_path / "worker").read_text()), signal.SIGKILL)
+    assert results[1] == (pytest.approx(1), [0])
 
 
 def one_step(rank, timeout=20, damaged=False):
@@ -172,8 +202,11 @@ def slow_but_alive(rank):
         for step in range(6):
             optimizer.step()
             time.sleep(1.5 * (rank < 3 and step == rank))
-        return optimizer.all_reduce(1.0, "sum")
+        return optimizer.all_reduce(1.0, "sum"), optimizer.stats.wait_seconds
 
 
-def test_a_rank_held_up_by_others_is_not_taken_for_dead():
-    assert run_ranks(slow_but_alive, 4) == [4.0] * 4
+def test_a_rank_held_up_by_others_is_not_taken_for_dead_and_counts_its_wait():
+    totals, waits = zip(*run_ranks(slow_but_alive, 4), strict=True)
+    assert totals == (4.0,) * 4
+    assert waits[3] > 4
+    assert 1 < waits[3] - waits[0] < 3  # rank 0 slept for 1.5 s of that time

@@ -245,7 +245,7 @@ class Schedule:
 
         with AdaDQN([x], on_failure="continue", **METHODS[self.method]) as optimizer:
             self.optimizers[rank] = optimizer
-            optimizer.join()
+            optimizer.connect()
             while optimizer.stats.steps < self.limits[rank] or (full and optimizer.optimality_error() > 1e-6):
                 optimizer.step(closure)
                 step, membership = optimizer.stats.steps, optimizer._session.connection.membership

@@ -77,6 +77,7 @@ class Rendezvous:
                             self._timeout,
                             wait_for_workers=False,
                             multi_tenant=True,
+                            master_listen_fd=_loopback_listener(*self._address),
                         )
                 except RuntimeError as error:
                     raise NetworkError(
@@ -140,6 +141,16 @@ def _master_address(rank: int) -> tuple[str, int]:
             "process is meant to train alone, set RANK=0 and WORLD_SIZE=1"
         )
     return host, int(port)
+
+
+def _loopback_listener(host: str, port: int) -> int | None:
+    """torch's store listens on every interface, though ranks that meet at 127.0.0.1 are on one machine."""
+    if host != "127.0.0.1" or os.name != "posix":
+        return None
+    try:
+        return socket.create_server((host, port)).detach()
+    except OSError:
+        return None  # torch shares the port with a store of this process, or reports that it is taken
 
 
 def _store_of_process_group() -> dist.Store:

@@ -66,7 +66,7 @@ class Simulation:
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
         # Drawn from a copy of the caller's generator, so that equal calls give equal runs.
-        seed = int(torch.randint(2**31, (), generator=torch.default_generator.clone_state()))
+        seed = int(torch.randint(2**31, (), generator=torch.default_generator.clone_state(), device="cpu"))
         self.nodes = [SimulatedNode(self, rank, seed + rank) for rank in range(topology.size)]
         self.runnable = deque(self.nodes)
         self.severed: set[frozenset[int]] = set()  # pairs of nodes that cannot connect
