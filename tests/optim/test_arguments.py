@@ -1,11 +1,13 @@
 """``exchange``, ``adamw_lr``, and what the ranks compare."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import pytest
 import torch
 
 from torchdqn import AdaDQN, Topology, simulate
+from torchdqn._optim.exchanges import EXCHANGES, Exchange
 
 PAIR = Topology.path(2)
 
@@ -69,9 +71,35 @@ def test_a_small_lr_that_is_meant_gets_none(settings):
     x = weights()
     optimizer = AdaDQN([x], **settings)
     torch.optim.lr_scheduler.LinearLR(optimizer, start_factor=0.01)
-    optimizer.step()
+    for _ in range(30):
+        optimizer.step()
     assert optimizer.param_groups[0]["lr"] < 0.002
     assert x[0] < 1
+
+
+def follow(optimizer, schedule):
+    for lr in schedule:
+        optimizer.param_groups[0]["lr"] = lr
+        optimizer.step()
+
+
+def test_a_schedule_of_adams_size_gets_the_warning_too():
+    with pytest.warns(UserWarning, match="adamw_lr=0.0006") as caught:
+        follow(AdaDQN([weights()]), [6e-4 * min(step / 30, 30 / (step or 1)) for step in range(80)])
+    assert len(caught) == 1
+    optimizer = AdaDQN([weights()])
+    torch.optim.lr_scheduler.OneCycleLR(optimizer, 3e-3, total_steps=100, cycle_momentum=False)
+    with pytest.warns(UserWarning, match="adamw_lr=0.003"):
+        [optimizer.step() for _ in range(30)]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_slow_warm_up_and_the_end_of_a_decay_get_none():
+    follow(first := AdaDQN([weights()]), [step / 5000 for step in range(60)] + [1e-3] * 30)
+    resumed = AdaDQN([weights()])
+    resumed.load_state_dict(first.state_dict())
+    follow(resumed, [1e-3] * 30)
+    assert resumed.stats.steps == 120
 
 
 def local(kind, **options):
@@ -91,6 +119,39 @@ def local(kind, **options):
 def test_ranks_that_would_step_differently_are_refused(settings, words):
     with pytest.raises(ValueError, match=f"the ranks differ in .*{words}"):
         simulate(lambda rank: AdaDQN([weights()], **settings[rank]).step(), PAIR)
+
+
+def test_a_new_minibatch_method_needs_one_line_in_the_table(monkeypatch):
+    @dataclass(frozen=True)
+    class NoSettings:
+        pass
+
+    class MeanSGD:
+        def __init__(self, context, options, settings):
+            self.context = context
+
+        def step(self, gradients, scale, options):
+            x, _, network, progress, _ = self.context
+            x -= options[0]["lr"] * network.reduce(gradients[0] / scale) / len(network.membership.members)
+            progress.steps = progress.iterations = progress.steps + 1
+
+        def state_dict(self):
+            return {}
+
+        settle = on_membership_change = load_state_dict = lambda *_: None
+
+    def train(rank):
+        x = weights()
+        x.grad *= rank
+        with AdaDQN([x], exchange="mean") as first:
+            first.step()
+        second = AdaDQN([x])
+        second.load_state_dict(first.state_dict())
+        second.step()
+        return x.tolist()
+
+    monkeypatch.setitem(EXCHANGES, "mean", Exchange(MeanSGD, NoSettings, shared_model=False))
+    assert simulate(train, PAIR) == [pytest.approx([0.9, 1.2, 0.7])] * 2
 
 
 def test_the_papers_method_runs_a_subclasss_constructor():

@@ -19,6 +19,7 @@ from .minibatch import MinibatchEngine
 from .optimizer import DEFAULT_TIMEOUT, DecentralizedOptimizer, OnFailure
 from .plans import Plan, TuningFreePlan
 from .settings import Settings
+from .stepsize_alarm import StepsizeAlarm
 
 
 class AdaDQN(DecentralizedOptimizer):
@@ -111,6 +112,7 @@ class AdaDQN(DecentralizedOptimizer):
             timeout=timeout,
             model=model,
         )
+        self._stepsize_alarm = StepsizeAlarm(is_needed=adamw_lr is None and local_optimizer is None)
 
     @classmethod
     def paper(
@@ -159,6 +161,7 @@ class AdaDQN(DecentralizedOptimizer):
         mode = replica.mode or self._plan.modes[0 if closure is not None else -1]
         if mode == FULL_GRADIENT:
             return self._full_gradient_step(closure)
+        self._stepsize_alarm.observe(self.param_groups, replica.first_options, replica.progress.steps)
         loss = None
         if closure is not None:
             if replica.engine is None or replica.is_outgrown:

@@ -1,7 +1,6 @@
 """What an optimizer runs: its modes, its settings, and the engine for each mode."""
 
 import functools
-import warnings
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -23,7 +22,6 @@ from .settings import Settings
 Choices = dict[str, dict[str, Any]]  # by mode, what the settings that were left open stand for
 
 _MINIBATCH_LR = 0.1
-_LOWEST_USEFUL_LR = 0.01
 
 
 class Parts(NamedTuple):
@@ -75,9 +73,6 @@ class Plan:
                 "set stochastic as it was, or load only the model's weights"
             )
 
-    def check_stepsizes(self, rates: list[float]) -> None:
-        """Called with the groups' ``lr`` as they were given, when training on minibatches begins."""
-
 
 class TuningFreePlan(Plan):
     """``AdaDQN``'s own: the self-tuning method with full gradients, and an exchange with minibatches."""
@@ -98,7 +93,6 @@ class TuningFreePlan(Plan):
         # minibatch default, and full gradients read that as their unit step.
         self._lr_unit = _MINIBATCH_LR if lr is None and MINIBATCH in self.modes else 1.0
         self.lr: float = self.group_defaults.get("lr", self._lr_unit) if lr is None else lr
-        self._lr_is_checked = self._local is not None or given.like_adamw
 
     def shown(self, choices: Choices, mode: str | None) -> dict[str, Any]:
         settings = self.settings | {"exchange": None if mode == FULL_GRADIENT else self._exchange(choices)}
@@ -151,15 +145,6 @@ class TuningFreePlan(Plan):
                 f'the state_dict comes from exchange="{stored}", but this optimizer has exchange="{given}": '
                 "leave exchange out, or load only the model's weights"
             )
-
-    def check_stepsizes(self, rates: list[float]) -> None:
-        if not self._lr_is_checked and 0 < max(rates) < _LOWEST_USEFUL_LR:
-            warnings.warn(
-                f"lr={max(rates):g} will barely train: AdaDQN's lr is not on Adam's scale, and 0.01 to 0.3 "
-                f"suit it. Leave lr out, or pass adamw_lr={max(rates):g} for a step of AdamW's size",
-                stacklevel=2,
-            )
-        self._lr_is_checked = True
 
     def _exchange(self, choices: Choices) -> str | None:
         exchange: str | None = choices.get(MINIBATCH, {}).get("exchange", self._default_exchange)

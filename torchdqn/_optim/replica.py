@@ -12,7 +12,7 @@ from .._methods.local_optimizer import options_of
 from .._methods.minibatch import Progress
 from . import collectives
 from .descriptions import describe
-from .engine import MINIBATCH, Engine
+from .engine import Engine
 from .equalising import equalise, hand_out
 from .flat import FlatParameters, all_parameters, trained_numbers
 from .modules import Surroundings, average_statistics
@@ -185,8 +185,6 @@ class Replica:
 
     def _start_engine(self, connection: Connection, mode: str) -> None:
         self.mode, self.choices = mode, self._plan.choose(mode, len(self.flat.x), self.choices)
-        if mode == MINIBATCH:
-            self._plan.check_stepsizes([options["lr"] for options in self.first_options])
         self.engine = self._build(connection)
         if self.loaded is not None and self.loaded["engine"] is not None:
             self._restore(self.loaded["engine"], self.loaded["trained"])
