@@ -20,7 +20,7 @@ def inverse_root(gram, block):
 
 
 def transcription(gradients, lr, blocks):
-    """The built-in step of docs/minibatch.md from zero weights, for a matrix that travels whole."""
+    """The built-in step of docs/exchanges.md from zero weights, for a narrow matrix that travels whole."""
     weights = momentum = np.zeros_like(gradients[0])
     rows = columns = 0
     for t, gradient in enumerate(gradients, 1):
@@ -32,7 +32,7 @@ def transcription(gradients, lr, blocks):
         direction /= scipy.linalg.norm(direction)
         length = np.hypot(0.9**2 * scipy.linalg.norm(momentum), 1.9)
         momentum = 0.9 * momentum + direction
-        size = lr / 4 * min(1 / 4, weights.shape[1] ** -0.5) * min(1, t / 5) / np.sqrt(1 + t / 100)
+        size = lr / 16 * min(1, t / 5) / np.sqrt(1 + t / 100)
         weights = weights - size * np.sqrt(weights.size) * (direction + 0.9 * momentum) / length
     return weights
 

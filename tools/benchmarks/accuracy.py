@@ -19,7 +19,7 @@ from torchdqn._methods.shared import curvature, local_steps, trigger
 
 MOMENTUM_SGD = partial(SGD, momentum=0.9)
 GRID = [partial(MOMENTUM_SGD, lr=lr) for lr in (0.03, 0.1, 0.3)]
-GRID += [partial(AdamW, lr=lr, weight_decay=0) for lr in (0.001, 0.003, 0.01, 0.03)]
+GRID += [partial(AdamW, lr=lr, weight_decay=0) for lr in (0.001, 0.003, 0.01, 0.03, 0.1)]
 
 
 def train(task, model, optimizer, batches, schedule):
@@ -125,13 +125,17 @@ def cnn(folder, seeds):
     defaults(Table("CNN with BatchNorm", task, 8, 300, seeds), GRID[1:2] + GRID[4:6])
 
 
-def transformer(folder, seeds):
+def text(folder, seeds):
     defaults(Table("Transformer, test loss", tasks.language(), 4, 300, seeds), GRID[4:6])
+    defaults(Table("LSTM, test loss", tasks.language(tasks.Recurrent), 4, 300, seeds), GRID[5:])
 
 
 def others(folder, seeds):
     """Two architectures that had no part in the choice of the constants."""
-    defaults(Table("LSTM, test loss", tasks.language(tasks.Recurrent), 4, 300, seeds), GRID[4:])
+    defaults(
+        Table("Mixer", tasks.mnist(folder, tasks.Mixer, skewed=True, pool=1), 4, 300, seeds),
+        GRID[1:2] + GRID[4:6],
+    )
     task = tasks.mnist(folder, tasks.ResNet, skewed=True)
     defaults(Table("ResNet", task, 4, 300, seeds), GRID[1:2] + GRID[4:6])
 
@@ -178,7 +182,7 @@ def minilm(folder, _):
 
 
 if __name__ == "__main__":
-    studies = (mlp, cnn, transformer, others, scale, settings, ablation, gossip, minilm)
+    studies = (mlp, cnn, text, others, scale, settings, ablation, gossip, minilm)
     studies = {study.__name__: study for study in studies}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="*", metavar="|".join(studies), default=list(studies))

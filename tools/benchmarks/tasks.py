@@ -104,6 +104,27 @@ class ResNet(nn.Module):
         return self.head(x.mean((2, 3)))
 
 
+class Mixer(nn.Module):
+    """An MLP-Mixer (Tolstikhin and others, 2021) of two blocks, on 16 patches."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+        def mixing(width: int, hidden: int) -> nn.Module:
+            return nn.Sequential(nn.Linear(width, hidden), nn.GELU(), nn.Linear(hidden, width))
+
+        self.patches, self.head = nn.Conv2d(1, 80, 7, 7), nn.Linear(80, 10)
+        self.norms = nn.ModuleList(nn.LayerNorm(80) for _ in range(5))
+        self.mixings = nn.ModuleList(m for _ in range(2) for m in (mixing(16, 32), mixing(80, 160)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.patches(x).flatten(2).mT
+        for index, mixing in enumerate(self.mixings):
+            normed = self.norms[index](x)
+            x = x + (mixing(normed) if index % 2 else mixing(normed.mT).mT)
+        return self.head(self.norms[-1](x).mean(1))
+
+
 class Experts(nn.Module):
     """Sixteen MLPs, and a router that sends each image to one of them."""
 

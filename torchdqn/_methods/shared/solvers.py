@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -14,6 +14,9 @@ from .directions import MatrixStep, VectorStep
 from .plan import matrix_shape
 from .tiles import Tiles
 
+GAIN = 0.5  # the root mean square of a matrix's step over its stepsize, about as for AdamW
+DAMPING = 0.01  # of the curvature
+ADAMW_DAMPING = 1.0  # at AdamW's small stepsizes, more whitening would starve the strong directions
 MOMENTUM = 0.9
 LEAST_MOMENTUM = 0.7
 WARM_UP = 5  # exchanges
@@ -24,16 +27,6 @@ _LONGEST_STEP = 1e15
 # For each slot in use, the mean gradient; None if all nodes' gradients were zero or held back.
 Means = dict[int, Tensor | Factors | None]
 Origins = Sequence[int | None]
-
-
-class Style(NamedTuple):
-    gain: float  # the root mean square of a matrix's step, as a share of its stepsize
-    damping: float  # of the curvature
-
-
-OWN_SCALE = Style(gain=0.25, damping=0.01)
-# AdamW's steps have about this size. At its small stepsizes, more whitening starves the strong directions.
-LIKE_ADAMW = Style(gain=0.5, damping=1.0)
 
 
 class Solver(Protocol):
@@ -54,14 +47,13 @@ class BuiltInSolver:
 
     def __init__(self, context: Context, tiles: Tiles, like_adamw: bool) -> None:
         x, self._slots, self._like_adamw = context.x, context.slots, like_adamw
-        self._style = LIKE_ADAMW if like_adamw else OWN_SCALE
+        damping = ADAMW_DAMPING if like_adamw else DAMPING
         self._weights = [x[slot.span] for slot in self._slots]
         self._steps: list[VectorStep | MatrixStep] = [
-            VectorStep(weights)
-            if shape is None
-            else MatrixStep(weights.view(shape), tiles, self._style.damping)
+            VectorStep(weights) if shape is None else MatrixStep(weights.view(shape), tiles, damping)
             for weights, shape in zip(self._weights, map(matrix_shape, self._slots), strict=True)
         ]
+        self._sizes = [1.0 if like_adamw else _relative_size(slot) for slot in self._slots]
         self._magnitudes = x.new_ones(len(self._slots))  # of each tensor's weights, at least 1
         self._largest = 1.0
         self._count = 0
@@ -83,9 +75,9 @@ class BuiltInSolver:
             lr, decay = (float(options[slot.group][name]) for name in self.option_names)
             if self._like_adamw and decay:
                 self._weights[index].mul_(max(0, 1 - lr * decay) ** gradients)
-            stepsize = magnitudes[index] * (lr * factor * (1 if self._like_adamw else _relative_size(slot)))
+            stepsize = magnitudes[index] * (lr * factor * self._sizes[index])
             if isinstance(step, MatrixStep) and isinstance(mean, Factors):
-                step.step(mean, stepsize * self._style.gain, momentum)
+                step.step(mean, stepsize * GAIN, momentum)
             elif isinstance(step, VectorStep) and isinstance(mean, Tensor):
                 step.step(mean, stepsize, momentum)
 
@@ -135,7 +127,13 @@ class UserSolver:
 
 
 def _relative_size(slot: Slot) -> float:
-    """AdamW's stepsize for this tensor at ``lr=1``: in proportion to the usual initial weights."""
+    """AdamW's stepsize for this tensor at ``lr=1``.
+
+    The usual initial weights fall as the root of the fan-in. A matrix's step falls faster, since in a wide
+    layer the changes of many weights add up in each output.
+    """
     sizes = slot.shape
     fan_in = math.prod(sizes[1:]) if len(sizes) > 1 else min(math.prod(sizes), 150)
-    return min(1 / 4, 1 / math.sqrt(fan_in))
+    if matrix_shape(slot) is None:
+        return min(1 / 4, 1 / math.sqrt(fan_in))
+    return min(1, math.pow(64 / fan_in, 3 / 4)) / 8
