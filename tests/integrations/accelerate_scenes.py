@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 from accelerate import Accelerator
+from accelerate.state import AcceleratorState
 from processes import ROOT
 from safetensors.torch import load_file
 from scenes import flat, gradient_bytes, printed, tcp_bytes_received
@@ -15,6 +16,7 @@ from torchdqn import AdaDQN
 
 
 def released_recipe(rank, folder):
+    AcceleratorState._reset_state(reset_partial_state=True)  # it remembers having been a site
     return printed(Path(__file__).with_name("released_accelerate.py"))
 
 

@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch.callbacks import BaseFinetuning, EarlyStopping, LambdaCallback, ModelCheckpoint
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from loopback_sites import eventually
 from processes import ROOT
 from scenes import flat, gradient_bytes, printed, refusal, tcp_bytes_received
 from torch import nn
@@ -266,6 +267,21 @@ def sites_train_and_resume(rank, folder):
     result = train_save_resume(rank, folder / str(rank), loader(96 - 40 * rank, (2 * rank, 2 * rank + 1)))
     shared = refusal(make(callbacks=[ModelCheckpoint(folder)]).fit, Classifier(), loader(16))
     return result | {"devices": refusal(make, devices=2), "one folder": shared}
+
+
+def a_site_is_late(rank, folder):
+    """Site 1 validates until site 0, which waits in ``sync_dist``, has given up or half a minute is over."""
+
+    def dawdle(trainer, *_):
+        if rank == 1 and not trainer.sanity_checking:
+            eventually(folder.exists, 30)
+
+    model = Classifier(optimizer=lambda parameters: AdaDQN(parameters, timeout=5))
+    trainer = make(max_epochs=1, callbacks=[LambdaCallback(on_validation_batch_start=dawdle)])
+    with pytest.raises(NetworkError) as caught:
+        trainer.fit(model, loader(8), loader(8))
+    folder.mkdir(parents=True, exist_ok=True)
+    return str(caught.value)
 
 
 def alone(rank, folder):

@@ -20,61 +20,65 @@ from processes import run_ranks
 from torchdqn._links.sites.files import write_sites
 
 
-class Results:
-    """``results[scene]`` is what that function of ``module`` returned on ranks 0 and 1.
+def play(module, folder, *, sites, ranks):
+    """Run these functions of ``module``, which only the workers import, as two sites and then as two ranks.
 
-    Only the workers import the module.
+    The sites' one link runs through a relay that records it. Returns the ``Results`` of both parts.
     """
+    first, second = make_sites(True, False)
+    with Relay(first.addresses[0]) as relay, _Capture(folder / "capture", "a") as relay.seen:
+        files = write_sites([first, dialling(second, 0, relay.address)], folder / "keys")
+        parts = {"sites": (sites, partial(_as_site, files, folder / "capture")), "ranks": (ranks, _as_rank)}
+        outcomes = run_ranks(partial(_play, module, parts, folder), 2, limit=280)
+    return {part: Results(part, outcomes) for part in parts}
 
-    def __init__(self, module, scenes, folder, prepare=None):
-        work = partial(_play, module, scenes, folder, prepare or as_under_torchrun)
-        self._ranks = run_ranks(work, 2, limit=280)
+
+class Results:
+    """``results[scene]`` is what that function returned on ranks 0 and 1."""
+
+    def __init__(self, part, outcomes):
+        self._part, self._ranks = part, outcomes
 
     def __getitem__(self, scene):
-        outcomes = [rank.get(scene, (None, "an earlier scene failed")) for rank in self._ranks]
+        outcomes = [rank[self._part, scene] for rank in self._ranks]
         if errors := [error for _, error in outcomes if error]:
             pytest.fail("\n".join(errors), pytrace=False)
         return [result for result, _ in outcomes]
 
 
-def _play(module, scenes, folder, prepare, rank):
-    outcomes, environment = {}, dict(os.environ)
+def _play(module, parts, folder, rank):
+    outcomes, environment, failure = {}, dict(os.environ), None
     os.chdir(folder)
-    for scene in scenes:
-        os.environ.update(environment)
-        prepare(rank)
-        try:
-            outcomes[scene] = getattr(importlib.import_module(module), scene)(rank, folder / scene), None
-        except Exception:
-            outcomes[scene] = None, f"rank {rank}: {traceback.format_exc()}"
-            break  # the other rank may wait for this one until it exits
+    for part, (scenes, prepare) in parts.items():
+        for scene in scenes:
+            result = None
+            # After a failure this rank only exits, since the other may be waiting for it.
+            if failure is None:
+                os.environ.clear()
+                os.environ.update(environment)
+                prepare(rank)
+                try:
+                    result = getattr(importlib.import_module(module), scene)(rank, folder / part / scene)
+                except (Exception, pytest.fail.Exception):
+                    failure = f"{scene} failed on rank {rank} of the {part}: {traceback.format_exc()}"
+            outcomes[part, scene] = result, failure
     return outcomes
 
 
-def as_under_torchrun(rank):
-    os.environ.update(
-        WORLD_SIZE="2", LOCAL_WORLD_SIZE="2", LOCAL_RANK=str(rank), GROUP_RANK="0", TORCHELASTIC_RUN_ID="test"
-    )
-
-
-def on_two_sites(module, scenes, folder):
-    """``Results`` from two sites on loopback, whose one link runs through a relay that records it."""
-    first, second = make_sites(True, False)
-    with Relay(first.addresses[0]) as relay, _Capture(folder / "capture", "a") as relay.seen:
-        files = write_sites([first, dialling(second, 0, relay.address)], folder / "sites")
-        return Results(module, scenes, folder, partial(_as_site, files, folder / "capture"))
-
-
-class _Capture(io.FileIO):
-    def __iadd__(self, data):
-        self.write(data)
-        return self
+def _as_rank(rank):
+    os.environ.update(LOCAL_WORLD_SIZE="2", LOCAL_RANK=str(rank), GROUP_RANK="0", TORCHELASTIC_RUN_ID="test")
 
 
 def _as_site(files, capture, rank):
     for name in ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT", "TORCHELASTIC_USE_AGENT_STORE"):
         os.environ.pop(name, None)
     os.environ.update(TORCHDQN_SITE=str(files[rank]), CAPTURE=str(capture))
+
+
+class _Capture(io.FileIO):
+    def __iadd__(self, data):
+        self.write(data)
+        return self
 
 
 def tcp_bytes_received():

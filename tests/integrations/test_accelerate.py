@@ -4,7 +4,7 @@ import importlib.util
 
 import pytest
 import torch
-from scenes import Results, on_two_sites
+from scenes import play
 
 pytestmark = pytest.mark.skipif(
     importlib.util.find_spec("accelerate") is None, reason="needs accelerate, from the test extra"
@@ -12,26 +12,22 @@ pytestmark = pytest.mark.skipif(
 
 
 @pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
-    scenes = ["released_recipe", "example", "train_save_resume"]
-    return Results("accelerate_scenes", scenes, tmp_path_factory.mktemp("ranks"))
-
-
-@pytest.fixture(scope="module")
-def sites(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("sites")
-    return on_two_sites("accelerate_scenes", ["train_save_resume"], folder)
+def played(tmp_path_factory):
+    sites, ranks = "train_save_resume", "released_recipe example train_save_resume"
+    return play(
+        "accelerate_scenes", tmp_path_factory.mktemp("accelerate"), sites=sites.split(), ranks=ranks.split()
+    )
 
 
 @pytest.mark.parametrize("script", ["example", "released_recipe"])
-def test_the_scripts_learn_from_both_ranks(ranks, script):
-    for rank, output in enumerate(ranks[script]):
+def test_the_scripts_learn_from_both_ranks(played, script):
+    for rank, output in enumerate(played["ranks"][script]):
         assert f"rank {rank}: weights 1.0 -1.0" in output
 
 
 @pytest.mark.parametrize("pair", ["ranks", "sites"])
-def test_it_trains_saves_and_resumes_with_no_dense_gradient(request, pair):
-    runs = request.getfixturevalue(pair)["train_save_resume"]
+def test_it_trains_saves_and_resumes_with_no_dense_gradient(played, pair):
+    runs = played[pair]["train_save_resume"]
     for run in runs:
         torch.testing.assert_close(*run["saved"], rtol=0, atol=0)
         assert torch.equal(run["weights"], runs[0]["weights"])

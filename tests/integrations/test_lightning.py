@@ -4,7 +4,7 @@ import importlib.util
 
 import pytest
 import torch
-from scenes import Results, on_two_sites
+from scenes import play
 
 from torchdqn import NetworkError
 
@@ -14,19 +14,25 @@ pytestmark = pytest.mark.skipif(
 
 
 @pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
+def played(tmp_path_factory):
+    sites = "sites_train_and_resume early_stopping mixed_precision one_rank_raises a_site_is_late"
     # The first three need a process without a process group.
-    scenes = """alone released_recipe released_recipe_with_16_mixed_and_clipping example train_save_resume
+    ranks = """alone released_recipe released_recipe_with_16_mixed_and_clipping example train_save_resume
         early_stopping mixed_precision uneven_batches unfreezing batch_norm two_optimizers_by_hand refusals
         one_rank_raises"""
-    return Results("lightning_scenes", scenes.split(), tmp_path_factory.mktemp("ranks"))
+    return play(
+        "lightning_scenes", tmp_path_factory.mktemp("lightning"), sites=sites.split(), ranks=ranks.split()
+    )
 
 
-@pytest.fixture(scope="module")
-def sites(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("sites")
-    scenes = ["sites_train_and_resume", "early_stopping", "mixed_precision", "one_rank_raises"]
-    return on_two_sites("lightning_scenes", scenes, folder)
+@pytest.fixture
+def ranks(played):
+    return played["ranks"]
+
+
+@pytest.fixture
+def sites(played):
+    return played["sites"]
 
 
 def assert_trained_saved_and_resumed(*runs):
@@ -85,6 +91,10 @@ def test_a_site_is_one_process_with_all_its_rows(sites):
     assert set(second["seen"]) == set(range(56))
     assert "pass devices=1" in first["devices"]
     assert all("give each site its own" in site["one folder"] for site in (first, second))
+
+
+def test_metrics_wait_for_a_site_as_long_as_the_optimizer_would(sites):
+    assert "5 s" in sites["a_site_is_late"][0]
 
 
 def test_one_process_needs_no_process_group(ranks):

@@ -4,7 +4,9 @@ import importlib.util
 
 import pytest
 import torch
-from scenes import Results, on_two_sites
+from scenes import play
+
+from torchdqn import NetworkError
 
 STEPS = 24
 LEARNT = 0.85  # guessing gives 0.25, and a site that knows only its own labels 0.5
@@ -16,17 +18,26 @@ pytestmark = pytest.mark.skipif(
 
 
 @pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
-    scenes = """train_save_resume plain_trainer decay clipping lora early_stopping_and_best_model
-        causal_language_model other_optimizers refusals alone"""
-    return Results("transformers_scenes", scenes.split(), tmp_path_factory.mktemp("ranks"))
+def played(tmp_path_factory):
+    sites = "sites_train_and_resume sites_stop_together one_rank_raises"
+    ranks = """train_save_resume plain_trainer decay clipping lora early_stopping_and_best_model
+        causal_language_model other_optimizers monitored refusals alone"""
+    return play(
+        "transformers_scenes",
+        tmp_path_factory.mktemp("transformers"),
+        sites=sites.split(),
+        ranks=ranks.split(),
+    )
 
 
-@pytest.fixture(scope="module")
-def sites(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("sites")
-    scenes = ["sites_train_and_resume", "sites_stop_together"]
-    return on_two_sites("transformers_scenes", scenes, folder)
+@pytest.fixture
+def ranks(played):
+    return played["ranks"]
+
+
+@pytest.fixture
+def sites(played):
+    return played["sites"]
 
 
 def test_ranks_that_start_apart_learn_one_model(ranks):
@@ -60,6 +71,10 @@ def test_one_process_goes_on_from_the_checkpoint_of_two(ranks):
     size, steps, accuracy = ranks["alone"][0]
     assert (size, steps) == (1, STEPS)
     assert accuracy > LEARNT
+
+
+def test_the_optimizer_takes_a_monitor_and_ddps_timeout(ranks):
+    assert ranks["monitored"] == [([1, 2, 3], 777)] * 2
 
 
 def test_the_schedule_acts_on_the_learning_rate(ranks):
@@ -107,7 +122,7 @@ def test_a_language_model_trains_twice_from_model_init(ranks):
     assert all(torch.equal(first, weights) for weights in (again, *others))
 
 
-def test_another_optim_takes_the_steps_that_it_takes_under_ddp(ranks):
+def test_another_optim_with_accumulation_takes_the_steps_that_it_takes_under_ddp(ranks):
     ours, theirs, warned = ranks["other_optimizers"][0]
     assert (ours - theirs).norm() < 0.2 * theirs.norm()
     assert any("adam_beta2 has no effect" in message for message in warned)
@@ -138,6 +153,12 @@ def test_sites_learn_each_others_labels_and_resume_from_their_own_folders(sites)
         assert "set max_steps" in site["epochs"]
         assert "give each site its own" in site["one folder"]
     assert not torch.equal(first["first batch"], second["first batch"])
+
+
+def test_an_error_at_one_site_reaches_the_other(sites):
+    (kind, message), (cause, _) = sites["one_rank_raises"]
+    assert cause is KeyError
+    assert issubclass(kind, NetworkError) and "a fault in the user's code" in message
 
 
 def test_sites_share_their_metrics_and_stop_together(sites):

@@ -5,10 +5,12 @@ import shutil
 import warnings
 from functools import partial
 
+import pytest
 import torch
 from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file
 from scenes import flat, gradient_bytes, refusal, tcp_bytes_received
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from transformers import (
     BertConfig,
     BertForSequenceClassification,
@@ -20,7 +22,7 @@ from transformers import (
     TrainingArguments,
 )
 
-from torchdqn import AdaDQN
+from torchdqn import AdaDQN, Monitor, NetworkError
 from torchdqn.integrations.transformers import AdaDQNTrainer
 
 STEPS = 24
@@ -201,6 +203,7 @@ def causal_language_model(rank, folder):
 
 def other_optimizers(rank, folder):
     options = {"optim": "sgd", "learning_rate": 0.5, "max_steps": 4, "max_grad_norm": 0.0}
+    options["gradient_accumulation_steps"] = 3
     start = flat(classifier(width=16))
     ours, theirs = (make(folder, classifier(width=16), kind, **options) for kind in (None, Trainer))
     for trainer in (ours, theirs):
@@ -210,6 +213,28 @@ def other_optimizers(rank, folder):
         warnings.simplefilter("always")
         make(folder, classifier(width=8), adam_beta2=0.95).create_optimizer()
     return flat(ours.model) - start, flat(theirs.model) - start, [str(each.message) for each in caught]
+
+
+def monitored(rank, folder):
+    trainer = make(folder, classifier(width=8), max_steps=3, ddp_timeout=777)
+    Monitor(trainer.create_optimizer(), folder)
+    trainer.train()
+    log = EventAccumulator(str(folder / f"rank{rank}")).Reload()
+    return [point.step for point in log.Scalars("bytes_sent")], trainer.optimizer.optimizer.settings[
+        "timeout"
+    ]
+
+
+def one_rank_raises(rank, folder):
+    def fail():
+        if rank == 1 and trainer.state.global_step == 1:
+            raise KeyError("a fault in the user's code")
+
+    trainer = make(folder, classifier(width=8), max_grad_norm=0.0)
+    watch(trainer, on_step_begin=fail)
+    with pytest.raises((KeyError, NetworkError)) as caught:
+        trainer.train()
+    return caught.type, str(caught.value)
 
 
 def refusals(rank, folder):

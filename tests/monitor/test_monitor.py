@@ -4,6 +4,7 @@ import io
 import random
 import subprocess
 import sys
+import types
 
 import numpy as np
 import pytest
@@ -104,6 +105,15 @@ raise KeyError
 def test_pictures_of_tiny_and_large_graphs_show_nodes(size):
     red, _, blue = draw(Topology.ring(size)).astype(int).transpose(2, 0, 1)
     assert (blue - red > 20).sum() > 500
+
+
+def test_a_trainers_wrapper_stands_for_its_optimizer(tmp_path):
+    weight = torch.ones(2, requires_grad=True)
+    optimizer = AdaDQN([weight])
+    Monitor(types.SimpleNamespace(optimizer=optimizer), tmp_path)
+    weight.sum().backward()
+    optimizer.step()
+    assert "bytes_sent" in read(tmp_path / "rank0").Tags()["scalars"]
 
 
 def test_bad_arguments(tmp_path):

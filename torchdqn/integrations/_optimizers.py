@@ -34,6 +34,15 @@ def require_one_model(optimizer: AdaDQN) -> None:
         )
 
 
+def abandon(optimizer: Any, error: BaseException) -> None:
+    """Tell the other ranks of ``error``, also if the program catches it.
+
+    An optimizer that stayed open would serve them at exit, as if this rank had only finished.
+    """
+    if isinstance(optimizer, AdaDQN) and optimizer.topology.size > 1:
+        optimizer.__exit__(type(error), error, None)
+
+
 def clipping_period(optimizer: AdaDQN) -> int:
     """One agreement for each of the longest exchanges, so that clipping spares round trips as they do."""
     return int(optimizer.settings["max_local_steps"] or 1)

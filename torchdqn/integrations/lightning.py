@@ -11,7 +11,7 @@ from .._optim.adadqn import AdaDQN
 from .._optim.trainers import bind
 from ._clipping import CommonClipping
 from ._loaders import evened
-from ._optimizers import clipping_period, require_adadqn, require_one_model, synchronize
+from ._optimizers import abandon, clipping_period, require_adadqn, require_one_model, synchronize
 from ._ranks import Ranks, Reduction, between_sites, shuffling_seed
 
 try:
@@ -137,11 +137,10 @@ class AdaDQNStrategy(DDPStrategy):
         return super().broadcast(obj, src)
 
     def on_exception(self, exception: BaseException) -> None:
-        # An optimizer that stayed open would serve the others at exit, as if this rank had only finished.
-        if self._ranks is not None and self._ranks.size > 1:
+        if self._ranks is not None:
             self._ranks.close(exception)
-            for optimizer in self._adadqns():
-                optimizer.__exit__(type(exception), exception, None)
+            for optimizer in self.optimizers:
+                abandon(optimizer, exception)
 
     def teardown(self) -> None:
         if self._ranks is not None:

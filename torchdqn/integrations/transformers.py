@@ -17,7 +17,7 @@ from .._checkpoints.files import dump, replacing
 from .._optim.adadqn import AdaDQN
 from .._optim.trainers import bind
 from ._clipping import CommonClipping
-from ._optimizers import clipping_period, require_adadqn, require_one_model, synchronize
+from ._optimizers import abandon, clipping_period, require_adadqn, require_one_model, synchronize
 from ._ranks import Ranks, between_sites, shuffling_seed
 
 try:
@@ -95,6 +95,7 @@ class AdaDQNTrainer(Trainer):
             output: TrainOutput = super().train(*args, **kwargs)
         except BaseException as error:
             ranks.close(error)
+            abandon(_unwrapped(self.optimizer), error)
             raise
         finally:
             self.remove_callback(self._run)
