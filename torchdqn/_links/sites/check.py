@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import statistics
 import struct
 import threading
 import time
@@ -70,10 +69,10 @@ def _closing_after(wire: Wire, seconds: float) -> Iterator[None]:
 def _measure(wire: Wire, first: bool) -> Measurement:
     """The ends take turns, so that each direction has the link to itself."""
     if first:
-        round_trip, sending = _probe(wire)
-        return Measurement(round_trip, sending, _answer(wire)[1])
-    round_trip, receiving = _answer(wire)
-    return Measurement(round_trip, _probe(wire)[1], receiving)
+        (own_trip, sending), (their_trip, receiving) = _probe(wire), _answer(wire)
+    else:
+        (their_trip, receiving), (own_trip, sending) = _answer(wire), _probe(wire)
+    return Measurement(min(own_trip, their_trip), sending, receiving)
 
 
 def _probe(wire: Wire) -> tuple[float, float]:
@@ -87,7 +86,7 @@ def _probe(wire: Wire) -> tuple[float, float]:
         wire.receive()
         return time.perf_counter() - start
 
-    round_trip = statistics.median(timed(0) for _ in range(_PINGS))
+    round_trip = min(timed(0) for _ in range(_PINGS))  # some wait behind the bursts on the site's other links
     pieces = _FIRST_BURST
     while (seconds := timed(pieces)) < _BURST_SECONDS + 2 * round_trip and pieces < _LARGEST_BURST:
         pieces *= 2
