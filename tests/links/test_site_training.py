@@ -145,6 +145,36 @@ def test_a_site_that_is_started_again_rejoins_with_the_networks_weights(start, t
     assert results[0][2][1] == []
 
 
+def train_across_a_cut(rank, folder):
+    model = make_model(rank)
+    optimizer = AdaDQN(model.parameters(), lr=0.01, on_failure="continue", timeout=4)
+    missed = set()
+    while not optimizer.all_reduce(float(bool(missed) and not optimizer.stats.lost_ranks), "max"):
+        take_step(model, optimizer, rank)
+        missed.update(optimizer.stats.lost_ranks)
+        (folder / ("missed" if missed else "training")).touch()
+    take_step(model, optimizer, rank)
+    stats = optimizer.stats
+    optimizer.close()
+    return missed, (stats.steps, list(stats.lost_ranks), weights(model))
+
+
+def test_a_site_that_is_cut_off_for_longer_than_the_timeout_is_taken_back(start, tmp_path):
+    a, b, c = make_sites(True, False, False)
+    with Relay(a.listen) as relay:
+        work = partial(train_across_a_cut, folder=tmp_path)
+        running = [start(site, work) for site in (a, b, dialling(c, 0, relay.address))]
+        eventually((tmp_path / "training").exists)
+        relay.swallowing = True
+        relay.mute()
+        eventually((tmp_path / "missed").exists)
+        relay.swallowing = False
+        missed, ends = zip(*(result() for result in running), strict=True)
+    assert missed == ({2}, {2}, set())
+    assert ends[0] == ends[1] == ends[2]
+    assert ends[0][1] == []
+
+
 def run_the_pages_script(rank):
     [script] = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "sites.md").read_text(), re.DOTALL)
     torch.manual_seed(rank)
