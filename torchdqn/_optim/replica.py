@@ -59,11 +59,16 @@ class Replica:
             return False
         self._fit_vector(connection, self._loaded_numbers())
         start = self._agree_on_start(connection, mode or self.mode)
-        is_one_model = start.restarts and self._plan.is_portable(start.mode, self.choices)
+        is_portable = self._plan.is_portable(start.mode, self.choices)
+        is_one_model = start.restarts and is_portable
         source = start.furthest if is_one_model else None
         changed = False
         if start.steps == 0 or (is_one_model and source is None):
             changed = self._equalise(connection, with_buffers=start.steps == 0)
+        elif is_portable and source is None:  # a checkpoint may leave out frozen layers, as LoRA's do
+            others = self.surroundings.other_parameters(self._parameters())
+            frozen = self.flat.frozen + [p for p in others if not p.requires_grad]
+            changed = equalise(connection.control, frozen)[1]
         if start.mode is not None:
             self._start_engine(connection, start.mode)
             if source is not None:
