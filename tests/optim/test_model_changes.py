@@ -212,3 +212,20 @@ def test_closing_an_old_optimizer_leaves_the_model_to_the_new_one(mode):
         assert model[0].weight.data_ptr() == before[1]
 
     simulate(train, PAIR)
+
+
+@pytest.mark.parametrize("mode", MODES, ids=str)
+@pytest.mark.parametrize("steps_before", [0, 2])
+def test_a_model_in_shared_memory_trains_as_before_and_stays_there(mode, steps_before):
+    """``torch.multiprocessing`` moves a tensor there whenever it is sent to another process."""
+
+    def train(rank, shared):
+        model = mlp(rank)
+        fit(model, optimizer := AdaDQN(model.parameters(), **mode), steps_before, rank)
+        if shared:
+            model.share_memory()
+        fit(model, optimizer, 3, rank)
+        assert model[0].weight.is_shared() == shared
+        return vector(model).tolist()
+
+    assert simulate(partial(train, shared=True), PAIR) == simulate(partial(train, shared=False), PAIR)

@@ -7,7 +7,9 @@ from functools import partial
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from small_models import fit, mlp, vector
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 from torchdqn import AdaDQN, Checkpoints, NetworkError, Topology, simulate
 
@@ -92,6 +94,36 @@ def test_a_state_decides_the_exchange_unless_that_was_given():
         run(2, saved=saved, exchange="shared")
     with pytest.raises(ValueError, match="the rank is 0"):
         run(2, saved=[saved[0]] * 3)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint_goes_on_in_a_larger_world(tmp_path):
+    def node(rank, saves):
+        model = mlp(rank, width=48)
+        optimizer = AdaDQN(model.parameters(), stochastic=True)
+        fit(model, optimizer, 5 * saves)
+        weights, state = get_state_dict(model, optimizer)
+        if saves:
+            return dcp.save({"model": weights, "optimizer": state}, checkpoint_id=tmp_path)
+        planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
+        dcp.load({"model": weights, "optimizer": state}, checkpoint_id=tmp_path, planner=planner)
+        set_state_dict(model, optimizer, model_state_dict=weights, optim_state_dict=state)
+        fit(model, optimizer, 3, rank)
+        return {"weights": vector(model)}
+
+    node(0, saves=True)
+    expected = run(3, saved=run(5, Topology.path(1)) * 3)
+    assert_one_model(simulate(partial(node, saves=False), TRIO) + expected)
+
+
+def test_other_groups_are_refused_before_anything_is_loaded():
+    model, state = mlp(width=48), run(1, Topology.path(1))[0]["optimizer"]
+    optimizer = AdaDQN(model[0].parameters())
+    with pytest.raises(ValueError, match="repeat any add_param_group"):
+        optimizer.check_state_dict(state)
+    optimizer.add_param_group({"params": model[2].parameters()})
+    with pytest.raises(ValueError, match=r"groups hold \[4\] tensors there and \[2, 2\] here"):
+        optimizer.check_state_dict(state)
 
 
 def checkpointed(rank, folder, until, apart=False, leaver=None):

@@ -10,7 +10,7 @@ import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from processes import run_ranks
 from small_models import MODES, fit, mlp, vector
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 from torchdqn import AdaDQN
 
@@ -41,14 +41,14 @@ def test_safetensors_and_accelerate_keep_every_tensor(mode, tmp_path):
         torch.testing.assert_close(safetensors.load_file(tmp_path / name), model.state_dict(), rtol=0, atol=0)
 
 
-def save_and_resume(folder, mode, rank=0):
+def save_and_resume(folder, mode, rank=0, options=None):
     """The weights of a run that goes on after saving, and of one that starts from the files."""
 
     def state_of(model, optimizer):
         steps = optimizer.stats.steps
-        state = dict(zip((f"model {rank}", "optimizer"), get_state_dict(model, optimizer), strict=True))
+        weights, state = get_state_dict(model, optimizer, options=options)
         assert optimizer.stats.steps == steps
-        return state
+        return {f"model {rank}": weights, "optimizer": state}
 
     model, optimizer = trained(mode, rank=rank)
     dcp.save(state_of(model, optimizer), checkpoint_id=folder)
@@ -56,17 +56,17 @@ def save_and_resume(folder, mode, rank=0):
     optimizer.close()
     again, optimizer = trained(mode, steps=0, seed=1)
     dcp.load(state := state_of(again, optimizer), checkpoint_id=folder)
-    set_state_dict(
-        again, optimizer, model_state_dict=state[f"model {rank}"], optim_state_dict=state["optimizer"]
-    )
+    weights, state = state.values()
+    set_state_dict(again, optimizer, model_state_dict=weights, optim_state_dict=state)
     fit(again, optimizer, 3, rank)
     optimizer.close()
     return vector(model).tolist(), vector(again).tolist(), optimizer.stats.steps
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
-def test_a_distributed_checkpoint_resumes_bit_for_bit(mode, tmp_path):
-    straight, resumed, steps = save_and_resume(tmp_path, mode)
+@pytest.mark.parametrize("options", [None, StateDictOptions(full_state_dict=True, cpu_offload=True)])
+def test_a_distributed_checkpoint_resumes_bit_for_bit(mode, options, tmp_path):
+    straight, resumed, steps = save_and_resume(tmp_path, mode, options=options)
     assert (resumed, steps) == (straight, 6)
 
 

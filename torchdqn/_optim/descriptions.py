@@ -9,11 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+SIZE = "the number of parameters"
+
 
 def describe(parameters: Iterable[Tensor]) -> dict[str, Any]:
     """What two models must share to be averaged. Saved states hold it, so a new form needs a migration."""
     parameters = list(parameters)
-    description: dict[str, Any] = {"the number of parameters": sum(p.numel() for p in parameters)}
+    description: dict[str, Any] = {SIZE: sum(p.numel() for p in parameters)}
     for index, parameter in enumerate(parameters):
         words = [f"shape {list(parameter.shape)}", str(parameter.dtype)]
         if not (like := torch.empty_like(parameter, device="meta")).is_contiguous():

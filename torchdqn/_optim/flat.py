@@ -16,7 +16,8 @@ Groups = Sequence[dict[str, Any]]
 class FlatParameters:
     """Parameters of the vector's dtype share its memory. Narrower ones (bf16) are rounded copies.
 
-    The vector holds the parameters that require a gradient, and those whose numbers are in ``keep``.
+    Those in shared memory are copies too, and stay there. The vector holds the parameters that require a
+    gradient, and those whose numbers are in ``keep``.
     """
 
     def __init__(self, groups: Groups, keep: Collection[int] = ()) -> None:
@@ -105,11 +106,14 @@ class FlatParameters:
         One that has been converted, as by ``model.half()``, can still be averaged and saved.
         """
         self.copies, self.converted = [], set()
-        for index, (parameter, view) in enumerate(zip(self.parameters, self._views, strict=True)):
+        for index, (parameter, slot) in enumerate(zip(self.parameters, self.slots, strict=True)):
+            # Made anew, because share_memory() on a parameter takes the old view's storage along.
+            view = self._views[index] = _with_own_storage(self.x, slot)
             expected = view.shape, self._dtypes[index], view.device
             if (parameter.shape, parameter.dtype, parameter.device) != expected:
                 self.converted.add(index)
-            if index in self.converted or parameter.dtype != view.dtype or not _can_share(view.device):
+            stays = parameter.dtype != view.dtype or (parameter.is_cpu and parameter.is_shared())
+            if index in self.converted or stays or not _can_share(view.device):
                 self.copies += [index] * (parameter.shape == view.shape)
             elif self._footprints[index] != _footprint(parameter):
                 parameter.data = view.copy_(parameter.detach().clone())

@@ -211,7 +211,7 @@ class DecentralizedOptimizer(Optimizer):
         accepted: list[saved_state.Saved] = []
 
         def check(_: Optimizer, state: dict[str, Any]) -> dict[str, Any]:
-            accepted.append(saved_state.checked(state, self._identity(), self._plan, self.topology))
+            accepted.append(self._checked(state))
             self._session.require_loadable(accepted[0])
             # torch would cast the state to the parameters' dtypes, so it gets only the groups.
             return {"state": {}, "param_groups": state["param_groups"]}
@@ -232,7 +232,7 @@ class DecentralizedOptimizer(Optimizer):
 
     def check_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Raise ``ValueError``, saying what differs, if this optimizer cannot go on from ``state_dict``."""
-        saved_state.checked(state_dict, self._identity(), self._plan, self.topology)
+        self._checked(state_dict)
 
     def __getstate__(self) -> NoReturn:
         raise TypeError("an optimizer with network links cannot be pickled or copied: save its state_dict()")
@@ -303,6 +303,11 @@ class DecentralizedOptimizer(Optimizer):
             "state": saved_state.by_parameter(saved, in_use or numbers[:1] or [0]),
             **saved,
         }
+
+    def _checked(self, state_dict: dict[str, Any]) -> saved_state.Saved:
+        saved = saved_state.checked(state_dict, self._identity(), self._plan, self.topology)
+        saved_state.require_same_groups(state_dict["param_groups"], self.param_groups)
+        return saved
 
     def _identity(self) -> dict[str, Any]:
         where = {saved_state.RANK: self.rank, saved_state.TOPOLOGY: summary(self.topology)}

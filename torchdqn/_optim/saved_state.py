@@ -3,6 +3,8 @@
 from typing import Any, TypedDict, cast
 
 from .._topology.topology import Topology
+from .descriptions import SIZE
+from .flat import Groups
 from .migrations import VERSION, migrated
 from .plans import Plan
 
@@ -65,6 +67,15 @@ def checked(state_dict: Any, identity: dict[str, Any], plan: Plan, topology: Top
     return saved
 
 
+def require_same_groups(theirs: Groups, mine: Groups) -> None:
+    there, here = ([len(group["params"]) for group in groups] for groups in (theirs, mine))
+    if there != here:
+        raise ValueError(
+            f"the parameter groups hold {there} tensors there and {here} here, so the saved state does not "
+            "fit this optimizer: make the same groups, or load only the model's weights"
+        )
+
+
 def _record(state_dict: Any, rank: int) -> dict[str, Any]:
     if isinstance(state_dict, dict):
         if "version" in state_dict:
@@ -84,11 +95,11 @@ def _record(state_dict: Any, rank: int) -> dict[str, Any]:
 
 
 def _misfit(key: str, theirs: dict[str, Any], mine: dict[str, Any]) -> ValueError:
-    cure = (
-        "with this method each rank must load its own state, on the same graph"
-        if key in (RANK, TOPOLOGY)
-        else "use the same model and settings"
-    )
+    cure = "use the same model and settings"
+    if key in (RANK, TOPOLOGY):
+        cure = "with this method each rank must load its own state, on the same graph"
+    elif key == SIZE:
+        cure += ", and repeat any add_param_group before loading"
     return ValueError(
         f"{key} is {theirs[key]} there and {mine.get(key)} here, so the saved state does not fit this "
         f"optimizer: {cure}, or load only the model's weights"
