@@ -1,10 +1,13 @@
-"""States that release 0.1.0 saved load, and go on as they did in that release. Never write them anew."""
+"""States that releases have saved load, and go on as they did there. Never write them anew."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
 from released import states
+
+from torchdqn import Topology, simulate
 
 SAMPLES = Path(__file__).parent / "released" / "states_v1"
 
@@ -17,3 +20,57 @@ def test_a_state_of_version_1_goes_on_as_it_did(name):
     torch.testing.assert_close(
         states.resume(program, sample["saved"]), sample["later"], rtol=0, atol=tolerance
     )
+
+
+def version_2(name):
+    return states.FOLDERS["states_v2"][name], states.read(SAMPLES.with_name("states_v2") / f"{name}.pt.xz")
+
+
+def assert_holds(now, stored, path="the state"):
+    """Every stored value is there, bit for bit. A later release may have added others."""
+    if isinstance(stored, dict | list | tuple):
+        for key in stored if isinstance(stored, dict) else range(len(stored)):
+            assert_holds(now[key], stored[key], f"{path}[{key!r}]")
+    elif isinstance(stored, torch.Tensor):
+        torch.testing.assert_close(now, stored, rtol=0, atol=0, equal_nan=True, msg=path)
+    else:
+        assert now == stored, path
+
+
+@pytest.mark.parametrize("name", states.FOLDERS["states_v2"])
+def test_a_state_of_version_2_loads_whole(name):
+    program, sample = version_2(name)
+
+    def load(rank):
+        stored = sample["saved"][rank]["optimizer"]
+        optimizer = program.make([weight.requires_grad_() for weight in sample["saved"][rank]["weights"]])
+        optimizer.load_state_dict(stored)
+        optimizer.should_stop(False)  # the method takes over the state
+        now = optimizer.state_dict()
+        assert stored["version"] == 2
+        for key in ("engine", "progress", "choices", "param_groups"):
+            assert_holds(now[key], stored[key], key)
+
+    simulate(load, program.topology)
+
+
+@pytest.mark.parametrize("name", states.OTHER_PROGRAMS)
+def test_a_state_of_version_2_goes_on_as_it_did(name):
+    program, sample = version_2(name)
+    torch.testing.assert_close(states.resume(program, sample["saved"]), sample["later"], rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("nodes", [3, 4])
+@pytest.mark.parametrize("name", states.SHARED_PROGRAMS)
+def test_a_shared_state_of_version_2_goes_on_the_same_way_in_any_world(name, nodes):
+    """Quantising and factoring magnify a processor's rounding, so only the direction is compared."""
+    program, sample = version_2(name)
+    saved = sample["saved"] if nodes == 3 else sample["saved"][1:2] * nodes
+    results = states.resume(replace(program, topology=Topology.path(nodes)), saved)
+    start, stored, *ends = (
+        torch.cat([weight.flatten() for weight in record["weights"]]).double()
+        for record in (saved[0], sample["later"][0], *results)
+    )
+    assert all(torch.equal(end, ends[0]) for end in ends)
+    assert results[0]["steps"] == sample["later"][0]["steps"]
+    assert torch.cosine_similarity(ends[0] - start, stored - start, dim=0) > (0.9 if nodes == 3 else 0.5)

@@ -1,7 +1,7 @@
 """Training programs that save their state, and go on from it. They use public names only.
 
 A sample holds each rank's state, and what the release that wrote it made of that state in a few more steps.
-To write the samples that a folder lacks, run ``PYTHONPATH=RELEASE python states.py FOLDER``.
+To write the samples that a folder lacks, run ``PYTHONPATH=RELEASE python states.py states_vN``.
 """
 
 import contextlib
@@ -88,6 +88,28 @@ PROGRAMS = {
 }
 
 
+def shared(saved_after=7, dtype=torch.float32, matrix=(48, 40), **optimizer):
+    shapes, optimizer = (matrix, (4,), ()), {"exchange": "shared"} | optimizer
+    return minibatch(optimizer=optimizer, saved_after=saved_after, shapes=shapes, dtype=dtype)
+
+
+# Version 2 added the shared exchange, and gave the other methods' states a new layout.
+SHARED_PROGRAMS = {
+    "shared": shared(matrix=(96, 80)),  # large enough for int4 and a low rank
+    "shared-adamw-lr": shared(adamw_lr=0.01, weight_decay=0.1),
+    "shared-adamw": shared(local_optimizer=partial(torch.optim.AdamW, lr=0.01)),
+    "shared-local-steps": shared(saved_after=12, max_local_steps=4, compression="int8"),
+    "shared-bf16": shared(dtype=torch.bfloat16),
+}
+OTHER_PROGRAMS = {
+    "gossip": minibatch(optimizer={"exchange": "gossip"}),
+    "gossip-adamw-lr": minibatch(optimizer={"exchange": "gossip", "adamw_lr": 0.01}),
+    "gossip-in-flight": minibatch(optimizer=OVERLAP | {"compression": "int8"}),
+    **{name: PROGRAMS[name] for name in ("full", "full-int4", "paper", "et-dogt")},
+}
+FOLDERS = {"states_v1": PROGRAMS, "states_v2": SHARED_PROGRAMS | OTHER_PROGRAMS}
+
+
 class CrashError(Exception):
     pass
 
@@ -155,6 +177,6 @@ def write(path, program):
 
 
 if __name__ == "__main__":
-    for name, program in PROGRAMS.items():
+    for name, program in FOLDERS[Path(sys.argv[1]).name].items():
         if not (path := Path(sys.argv[1]) / f"{name}.pt.xz").exists():
             write(path, program)
