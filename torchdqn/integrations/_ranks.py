@@ -97,4 +97,4 @@ class Ranks:
         """End the links between sites. With ``error``, tell the others instead of waiting for them."""
         links, self._links = self._links, None
         if links is not None:
-            links.__exit__(error and type(error), error, None)
+            links.__exit__(None if error is None else type(error), error, None)

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterable
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -21,7 +21,7 @@ from ._optimizers import abandon, clipping_period, require_adadqn, require_one_m
 from ._ranks import Ranks, between_sites, shuffling_seed
 
 try:
-    from accelerate.optimizer import AcceleratedOptimizer
+    from accelerate.optimizer import AcceleratedOptimizer  # type: ignore[import-untyped]
     from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
     from transformers.trainer_utils import EvalLoopOutput, TrainOutput, has_length
 except ModuleNotFoundError as error:
@@ -153,7 +153,7 @@ class AdaDQNTrainer(Trainer):
                         stacklevel=2,
                     )
             return {"adamw_lr": args.learning_rate}
-        kind, options = given or self.get_optimizer_cls_and_kwargs(args, self.model)
+        kind, options = given or self.get_optimizer_cls_and_kwargs(args, cast(Any, self.model))
         # Others want hooks in the model, or calls of their own from the trainer.
         if (
             not kind.__module__.startswith(("torch.optim", "transformers.optimization"))
