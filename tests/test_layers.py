@@ -98,6 +98,8 @@ def underscored_attributes(sources):
                     owners.setdefault(node.attr, set()).add(package(module))
                 else:
                     reads.append((module, node))
+            elif isinstance(node, ast.Subscript) and ast.unparse(node.value) == "vars(self)":
+                owners.setdefault(ast.unparse(node.slice).strip("'"), set()).add(package(module))
             elif isinstance(node, ast.ClassDef | ast.Module):
                 for name in defined_names(node):
                     owners.setdefault(name, set()).add(package(module))

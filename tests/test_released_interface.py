@@ -1,6 +1,7 @@
 """A program written against release 0.1.0 finds every name, argument and flag that it had."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -49,3 +50,16 @@ def test_a_command_keeps_its_flags(command):
         assert (now["nargs"], now["default"]) == (before["nargs"], before["default"]), flag
         assert now["choices"] is None or set(before["choices"]) <= set(now["choices"]), flag
     assert not [flag for flag in new if new[flag]["required"] and not old.get(flag, {}).get("required")]
+
+
+@pytest.mark.parametrize("name", ["AdaDQN", "Checkpoints", "NetworkError", "Stats", "baselines.Node"])
+def test_every_member_and_argument_is_in_the_manual(name):
+    """Each stays for ever, so none may become public by accident."""
+    docs = Path(__file__).parents[1] / "docs"
+    text = "".join((docs / f"{page}.md").read_text() for page in ("api", "checkpoints", "baselines"))
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))))
+    record = interface.describe(interface.exported()[f"torchdqn.{name}"])
+    names = {member for member in record["members"] if not member.startswith("__")}
+    if name in ("AdaDQN", "Checkpoints"):
+        names.update(parameter.split()[0] for parameter in record["parameters"])
+    assert not names - words

@@ -57,11 +57,19 @@ def test_one_ranks_state_goes_on_in_any_world(nodes, source, caplog):
 
 
 def test_the_curvature_and_momentum_come_along():
-    saved = run(12)
-    straight = run(1, saved=saved)[0]["weights"]
-    borrowed = run(1, saved=[saved[0]] * 3)[0]["weights"]
-    afresh = run(1, saved=[saved[0] | {"optimizer": run(0)[0]["optimizer"]}] * 3)[0]["weights"]
-    assert (borrowed - straight).norm() < 0.7 * (afresh - straight).norm()
+    def solver(state):
+        return state["engine"]["method"]["common"]["solver"]
+
+    def borrow(rank):
+        optimizer = AdaDQN(mlp(width=48).parameters())
+        optimizer.load_state_dict(saved)
+        optimizer.should_stop(False)  # the method takes over the state
+        state = optimizer.state_dict()
+        assert not any(residual.any() for residual in state["engine"]["method"]["own"]["residuals"])
+        return solver(state)
+
+    saved = run(12)[1]["optimizer"]
+    torch.testing.assert_close(simulate(borrow, Topology.path(2)), [solver(saved)] * 2, rtol=0, atol=0)
 
 
 def test_running_optimizers_can_all_go_back_to_rank_0s_state():
