@@ -112,6 +112,7 @@ SAVED_AS = {
     "german": with_cost(lambda c: f"{c:_.1f} €".replace(".", ",").replace("_", "."), sep=";", decimal=","),
     "accounting": with_cost(lambda cost: f"({3000 - cost:,.1f})" if cost < 3000 else f"{cost - 3000:,.1f}"),
     "units": edited(lambda text: text.replace("\n", "\n°C,1/min,EUR,,\n", 1)),
+    "dashes": edited(lambda text: text.replace("\n", "\n-,-,-,,-\n", 1)),
     "footnote": edited(lambda text: "Ward round, May\n" + text + "\nSource: the ward's own records\n"),
     "joined files": edited(lambda text: text.replace("ill\n", "ill\n" + text.split("\n")[0] + "\n", 1)),
     "case and spaces": edited(lambda text: text.replace("east", " East ", 3).replace("well", "WELL", 2)),

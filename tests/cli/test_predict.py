@@ -11,6 +11,7 @@ from commands import fit, patients, predict, refusal, run, shares
 from scipy.special import expit
 
 TABLE = patients()
+STORED = Path(__file__).parents[1] / "released" / "fit_v2"
 
 
 @pytest.fixture(autouse=True)
@@ -46,6 +47,26 @@ def test_a_new_category_and_a_gap_against_the_saved_weights(expected):
     )
     notes = run("predict model.json new.csv")[2]
     assert "'ward' has a new category in 1 row" in notes and "filled 1 missing cell of 'pulse'" in notes
+
+
+def test_a_model_whose_keys_were_sorted(expected):
+    Path("model.json").write_text(json.dumps(json.loads(Path("model.json").read_text()), sort_keys=True))
+    assert predict("data.csv") == expected
+
+
+@pytest.mark.parametrize("name", ["model.json", "model.pt"])
+def test_the_stored_model_of_version_2(name):
+    assert shares(predict(f"{STORED}/rows.csv", STORED / name)) == pytest.approx(
+        pd.read_csv(STORED / "predictions.csv").filter(like="probability_").to_numpy()
+    )
+
+
+def test_the_stored_result_keeps_its_keys_and_meaning():
+    stored, result = json.loads((STORED / "result.json").read_text()), fit(f"{STORED}/rows.csv")
+    assert stored.keys() <= result.keys()
+    for key in "version", "label", "classes", "encoded", "filled", "left_out", "baseline_accuracy":
+        assert result[key] == stored[key]
+    assert result["objective"] == pytest.approx(stored["objective"])
 
 
 def test_a_model_of_one_feature_saved_by_torch():

@@ -72,14 +72,14 @@ def untidy_split(name, seed, folder):
 
 def libsvm_split(name, seed, folder, data_dir):
     def lines(file):
-        return bz2.decompress((data_dir / f"{file}.bz2").read_bytes()).splitlines(keepends=True)
+        return bz2.decompress((data_dir / f"{file}.bz2").read_bytes()).splitlines()
 
     if name == "a9a":
         train, test = lines("a9a"), lines("a9a.t")
     else:
         train, test = train_test_split(lines(name), test_size=0.3, random_state=seed)
-    (folder / "train").write_bytes(b"".join(train))
-    (folder / "test").write_bytes(b"".join(test))
+    (folder / "train").write_bytes(b"\n".join(train))
+    (folder / "test").write_bytes(b"\n".join(test))
     x, y, test_x, test_y = datasets.load_svmlight_files([folder / "train", folder / "test"])
     peer = make_pipeline(StandardScaler(), LogisticRegression(max_iter=5000))
     return peer.fit(x.toarray(), y).score(test_x.toarray(), test_y)

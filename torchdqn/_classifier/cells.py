@@ -98,7 +98,9 @@ def _headings(cells: Cells) -> Mask:
             repeats &= np.array([*(text == name for text in column.texts), not name])[column.codes]
     # Below the first row, only a row with no number at all: others may merely have many gaps.
     headings = (words >= max(numeric, 2)) | repeats
-    headings[0] |= words[0] >= 2 and all(np.isnan(column.values[0]) for column in cells.numbers)
+    marks = "".join(cells.text(0, position) for position in range(len(table.columns)))
+    has_units = words[0] >= 2 or (marks != "" and not marks.strip("-\u2013\u2014"))
+    headings[0] |= has_units and all(np.isnan(column.values[0]) for column in cells.numbers)
     return headings
 
 

@@ -97,6 +97,10 @@ def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _checked(record: dict[str, Any]) -> Model:
+    # The weights follow the columns' order. That of the keys is lost when a tool sorts the JSON.
+    order = {name: position for position, name in enumerate(record["columns"])}
+    for key in "numbers", "categories":
+        record[key] = {name: record[key][name] for name in sorted(record[key], key=order.__getitem__)}
     encoding = Encoding(**{field.name: record[field.name] for field in fields(Encoding)})
     weights, intercept = (np.asarray(record[key], dtype=np.float64) for key in ("weights", "intercept"))
     rows = 1 if len(encoding.classes) == 2 else len(encoding.classes)

@@ -25,7 +25,7 @@ def choose_topology(arguments: Namespace, world: World) -> Topology:
     if launched is not None and arguments.nodes not in (None, launched):
         raise ValueError(f"--nodes is {arguments.nodes} but the world size is {launched}: leave out --nodes")
     if world.site is not None and arguments.topology is DEFAULT_TOPOLOGY:
-        return world.fitted(None)
+        return world.fitted(Topology.from_graph(world.site.topology.graph, weights=arguments.mixing))
     nodes = launched or arguments.nodes or count_files(arguments.data)
     topology = _build(arguments, nodes)
     if nodes not in (None, topology.size):
