@@ -149,8 +149,6 @@ def test_weight_decay_spares_what_has_no_gradient_on_any_rank(mode):
     for common, expert, unused in simulate(train, PAIR):
         assert unused == 1
         assert common == pytest.approx(0.5, abs=0.02)
-        if mode.get("exchange") == "shared" and expert > 0.6:
-            pytest.xfail("the shared exchange adds the ridge term only on the ranks that have a gradient")
         assert expert == pytest.approx(0.5, abs=0.02)
 
 

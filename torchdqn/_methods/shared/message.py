@@ -48,6 +48,10 @@ class Header(NamedTuple):
             self.evidence + other.evidence,
         )
 
+    def of_used(self) -> "Header":
+        """Without the tensors that no node had a gradient for, which the root offers for weight decay."""
+        return self._replace(sent=self.sent & self.used)
+
     def to_bytes(self) -> bytes:
         data = _FIELDS.pack(*self[:-3]) + np.packbits([self.used, self.sent]).tobytes()
         if self.used.any():

@@ -46,7 +46,8 @@ class Draft(NamedTuple):
 
     gradients: list[Gradient | None]
     gathered: Gathered
-    spoilt: bool  # by inf or NaN, so the gradients were left out
+    offered: NDArray[np.bool_]  # for each tensor, whether its part of the message was filled
+    spoilt: bool = False  # by inf or NaN, so the gradients were left out
 
 
 class SharedExchange:
@@ -99,7 +100,7 @@ class SharedExchange:
 
     def _gather(self, gradients: list[Gradient | None]) -> None:
         """A local step: the gradient joins the residual, and the weights wait for the exchange."""
-        draft = self._draft(gradients, [None] * len(gradients))
+        draft = self._draft(gradients, [None] * len(gradients), {})
         with deferred_interrupt():
             for residual, gradient in zip(self._residuals, draft.gradients, strict=True):
                 if gradient is not None:
@@ -112,9 +113,9 @@ class SharedExchange:
         layout = Layout([residual.length for residual in self._residuals], CODECS[self._plan.codec])
         values = self._x.new_zeros(layout.length)
         parts = layout.parts(values)
-        draft = self._draft(gradients, parts)
+        draft = self._draft(gradients, parts, self._ridges(options))
         fired = draft.gathered.trigger.fires(self._threshold)
-        header = self._header(draft.gathered, fired, options, has_data)
+        header = self._header(draft, fired, options, has_data)
         for index in np.flatnonzero(~header.sent):
             parts[index].zero_()
 
@@ -143,9 +144,11 @@ class SharedExchange:
         means: Means = {}
         for index, (residual, gradient) in enumerate(zip(self._residuals, draft.gradients, strict=True)):
             sent = header.sent[index]
+            if not header.used[index]:
+                continue
             if sent or gradient is not None:
                 residual.absorb(gradient, passed_on[index] if sent else None)
-            if (sent or header.used[index]) and index not in self._context.frozen:
+            if index not in self._context.frozen:
                 means[index] = residual.expanded(parts[index]) if sent else None
             if sent:
                 residual.turn(parts[index])
@@ -186,40 +189,53 @@ class SharedExchange:
     def _own_gradients(
         self, gradients: Gradients | None, scale: float, options: Options
     ) -> list[Gradient | None]:
-        built_in = self._settings.local_optimizer is None
-        ridge = built_in and not self._settings.like_adamw
-        ridges = [float(group["weight_decay"]) if ridge else 0.0 for group in options]
-        resting = [built_in and float(group["lr"]) == 0 for group in options]
         own: list[Gradient | None] = [None] * len(self._slots)
         for index, (slot, values) in enumerate(zip(self._slots, gradients or [], strict=False)):
-            if values is not None and not resting[slot.group] and index not in self._context.frozen:
-                own[index] = Gradient(
-                    slot.flatten(values), 1 / scale if scale else math.inf, ridges[slot.group]
-                )
+            if values is not None and not self._rests(index, options):
+                own[index] = Gradient(slot.flatten(values), 1 / scale if scale else math.inf)
         return own
 
-    def _draft(self, gradients: list[Gradient | None], parts: Sequence[Tensor | None]) -> Draft:
+    def _rests(self, index: int, options: Options) -> bool:
+        built_in, lr = self._settings.local_optimizer is None, options[self._slots[index].group]["lr"]
+        return index in self._context.frozen or (built_in and float(lr) == 0)
+
+    def _ridges(self, options: Options) -> dict[int, float]:
+        """The tree's root adds the weight decay of all nodes: it alone learns in time what is in use."""
+        network, settings = self._network, self._settings
+        is_root = not network.membership.tree.in_degree(network.rank)
+        if not is_root or settings.like_adamw or settings.local_optimizer is not None:
+            return {}
+        gradients = len(network.membership.members) * (self._gathered.steps + 1)
+        decays = enumerate(float(options[slot.group]["weight_decay"]) for slot in self._slots)
+        return {i: decay * gradients for i, decay in decays if decay and not self._rests(i, options)}
+
+    def _draft(
+        self, gradients: list[Gradient | None], parts: Sequence[Tensor | None], ridges: dict[int, float]
+    ) -> Draft:
         """Measure the gradients and fill the parts of the message, with no change to the state."""
-        before, nothing = self._gathered, self._x.new_zeros(())
+        before, nothing, terms = self._gathered, self._x.new_zeros(()), list(gradients)
         used = before.used | [gradient is not None for gradient in gradients]
+        offered = used.copy()
+        for index, ridge in ridges.items():
+            own, weights = gradients[index], self._x[self._slots[index].span]
+            terms[index] = Gradient(weights, ridge) if own is None else own._replace(ridge=ridge)
+            offered[index] = True
         squares = [
-            residual.propose(gradient, part) if in_use else nothing
-            for residual, gradient, part, in_use in zip(self._residuals, gradients, parts, used, strict=True)
+            residual.propose(term, part) if is_offered else nothing
+            for residual, term, part, is_offered in zip(self._residuals, terms, parts, offered, strict=True)
         ]
         norms = torch.stack(squares).sqrt_()
         if not math.isfinite(norms.max()):
             for part in parts:
                 if part is not None:
                     part.zero_()
-            return self._draft([None] * len(gradients), parts)._replace(spoilt=True)
+            return self._draft([None] * len(gradients), parts, {})._replace(spoilt=True)
         watch = before.watch
         if any(gradient is not None for gradient in gradients):
             watch = watch.observed(self._slots, gradients, self._period.exchanges)
-        return Draft(
-            gradients, Gathered(before.steps + 1, used, before.trigger.observed(norms), watch), False
-        )
+        return Draft(terms, Gathered(before.steps + 1, used, before.trigger.observed(norms), watch), offered)
 
-    def _header(self, gathered: Gathered, fired: Tensor, options: Options, has_data: bool) -> Header:
+    def _header(self, draft: Draft, fired: Tensor, options: Options, has_data: bool) -> Header:
         words = torch.cat([unity.checksum(self._x), fired.to(torch.int32)]).cpu().numpy()
         checksum = int(words[0])
         return Header(
@@ -230,9 +246,9 @@ class SharedExchange:
             weights_differ=False,
             options_differ=False,
             leaders_differ=False,
-            used=gathered.used,
-            sent=gathered.used & words[1:].astype(bool),
-            evidence=gathered.watch.evidence(),
+            used=draft.gathered.used,
+            sent=draft.offered & words[1:].astype(bool),
+            evidence=draft.gathered.watch.evidence(),
         )
 
     def _count_step(self, draft: Draft, gathered: Gathered) -> None:

@@ -17,7 +17,7 @@ class Gradient(NamedTuple):
 
     values: Tensor  # flat, in the parameter's dtype
     factor: float
-    ridge: float
+    ridge: float = 0.0
 
 
 class Residual:

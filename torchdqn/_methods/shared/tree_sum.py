@@ -22,7 +22,7 @@ def sum_over_tree(network: Network, layout: Layout, header: Header, values: Tens
     tree = network.membership.tree
     parents, children = list(tree.predecessors(network.rank)), list(tree.successors(network.rank))
     if not parents and not children:
-        return None if network.agree() else Total(header, values, values)
+        return None if network.agree() else Total(header.of_used(), values, values)
 
     def received(peers: list[int]) -> list[tuple[Tensor, Header, Tensor]]:
         messages = []
@@ -41,6 +41,7 @@ def sum_over_tree(network: Network, layout: Layout, header: Header, values: Tens
     subtree, partial_sum = header, values
     for _, child_header, child_values in from_below:
         subtree, partial_sum = subtree.merged(child_header), partial_sum + child_values
+    subtree = subtree.of_used()
     upwards = layout.encode(subtree, partial_sum)
     post(upwards, parents or children, bool(subtree.sent.any()))
     _, rounded = layout.decode(upwards, header, values)
