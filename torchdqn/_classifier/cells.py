@@ -58,7 +58,8 @@ class Cells:
         if column.codes is None:
             return np.zeros(len(self.table), dtype=bool)
         is_word = [not (is_missing(text) or _NO_NUMBER.fullmatch(text)) for text in column.texts]
-        return np.array([*is_word, False])[column.codes] & np.isnan(self.numbers[position].values)
+        is_text: Mask = np.array([*is_word, False])[column.codes]
+        return np.asarray(is_text & np.isnan(self.numbers[position].values))
 
     def text(self, row: int, position: int) -> str:
         column = self.table.columns[position]
@@ -97,7 +98,7 @@ def _headings(cells: Cells) -> Mask:
             name = table.names[position]
             repeats &= np.array([*(text == name for text in column.texts), not name])[column.codes]
     # Below the first row, only a row with no number at all: others may merely have many gaps.
-    headings = (words >= max(numeric, 2)) | repeats
+    headings: Mask = (words >= max(numeric, 2)) | repeats
     marks = "".join(cells.text(0, position) for position in range(len(table.columns)))
     has_units = words[0] >= 2 or (marks != "" and not marks.strip("-\u2013\u2014"))
     headings[0] |= has_units and all(np.isnan(column.values[0]) for column in cells.numbers)

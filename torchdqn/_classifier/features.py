@@ -36,7 +36,9 @@ class Features:
     def weighted_sums(self, factors: Array) -> Array:
         """The transpose of ``scores``: for each row of ``factors``, the examples' weighted sum."""
         dense = factors @ self.dense.T
-        return np.hstack([dense, (self.sparse.T @ factors.T).T]) if self.sparse.shape[1] else dense
+        if not self.sparse.shape[1]:
+            return dense
+        return np.hstack([dense, np.asarray(self.sparse.T @ factors.T).T])
 
 
 @dataclass(frozen=True, eq=False)

@@ -105,7 +105,8 @@ class _Fit:
             if not peers.are_simulated:
                 peers.compare({CHECKSUM: prepared.examples.checksum()})
             examples = prepared.examples.take(blocks[peers.rank])
-        test, notes = None, []
+        test = None
+        notes: list[str] = []
         if inputs.test:
             if inputs.test not in self._tests:
                 self._tests[inputs.test] = read_examples(
