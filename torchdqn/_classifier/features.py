@@ -29,7 +29,7 @@ class Features:
         split = len(self.dense)
         scores = weights[:, :split] @ self.dense
         if self.sparse.shape[1]:
-            scores += (self.sparse @ weights[:, split:].T).T
+            scores += np.asarray(self.sparse @ weights[:, split:].T).T
         scores += intercept[:, None]
         return scores
 
