@@ -15,6 +15,7 @@ from torch import nn
 from toys import Bowls
 
 from torchdqn import AdaDQN, Checkpoints, NetworkError, Topology
+from torchdqn._links.links import Outage
 
 FAULT_AT = 3
 
@@ -120,3 +121,26 @@ def test_a_rank_that_was_cut_off_comes_back_and_no_step_is_taken_twice(size):
     assert all(history[max(history)][1] == [] for history in histories)
     for one, other in itertools.combinations(histories, 2):
         assert all(one[step] == other[step] for step in one.keys() & other.keys())
+
+
+def has_its_links_reset(rank):
+    x = torch.zeros(2, requires_grad=True)
+    settings = {"local_optimizer": torch.optim.Adam, "on_failure": "continue", "timeout": 30}
+    with AdaDQN([x], Topology.ring(4), 0.1, **settings) as optimizer:
+
+        def step():
+            x.grad = x.detach() - rank
+            optimizer.step()
+            assert optimizer.stats.disagreement == 0
+
+        def reset():
+            optimizer._session.connection.links.drop(3 - rank, Outage("was reset", closed=True))
+
+        return until_all_are_back(optimizer, step, reset)
+
+
+def test_halves_that_both_saw_a_crash_go_on_from_one_state_once_they_meet():
+    histories = run_ranks(has_its_links_reset, 4)
+    assert [history[FAULT_AT + 1][1] for history in histories] == [[2, 3], [2, 3], [0, 1], [0, 1]]
+    last = max(histories[0])
+    assert [history[last] for history in histories] == [(histories[0][last][0], [])] * 4

@@ -80,7 +80,7 @@ def await_welcome(endpoint: Endpoint, greetings: Greetings, seconds: float, step
             if hello.refusal is not None:
                 raise NetworkError(f"rank {endpoint.rank} cannot rejoin: {hello.refusal}", peer, 0)
         greetings.keep_dialling(links.peers)
-        census.exchange(greetings.greeted)
+        census.exchange(set(greetings.greeted))
         if census.has_chosen_this_rank():
             alone = endpoint.membership_of([endpoint.rank], [], endpoint.membership.epoch + 1)
             return Welcome(endpoint.rank, alone, endpoint.generation, None)

@@ -28,8 +28,9 @@ from .endpoint import GIVEN_UP, Endpoint
 class Kind(IntEnum):
     SPOILT = 0  # a node's last result must not be used
     OFFERED = 1  # an unused link is ready
-    CLOSED = 2
-    UNREACHABLE = 3
+    OUTRANKED = 2  # it leads to another part that went on too, and has a lower rank
+    CLOSED = 3
+    UNREACHABLE = 4
 
 
 class Fact(NamedTuple):
@@ -73,6 +74,13 @@ def decide(endpoint: Endpoint, own: Iterable[Fact], post: Post, collect: Collect
 def survivors(endpoint: Endpoint, facts: set[Fact]) -> Membership:
     """The next membership, without the lost links. Raises if another part of the graph might go on too."""
     before = endpoint.membership
+    if rivals := sorted(fact.peer for fact in facts if fact.kind == Kind.OUTRANKED):
+        raise CutOffError(
+            f"the graph fell apart, and rank {rivals[0]} went on too, because each side saw its connections "
+            f"close as in a crash (does a firewall reset them?): rank {listed(before.members)} gives way",
+            rivals[0],
+            endpoint.iteration,
+        )
     graph = _without_losses(before, facts)
     members = nx.node_connected_component(graph, endpoint.rank)
     missing = sorted(set(before.members) - members)

@@ -50,7 +50,7 @@ class Census:
         informed = self._informed if self._table == before else set()
         for peer in sorted(greeted - informed):
             self._endpoint.send(peer, Channel.CENSUS, encode_json(list(self._table.items())))
-        self._informed = set(greeted)
+        self._informed = greeted
 
     def has_chosen_this_rank(self) -> bool:
         table, own = self._table, self._table[self._endpoint.rank]

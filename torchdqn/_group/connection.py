@@ -38,11 +38,10 @@ class Connection(Endpoint):
         super().__init__(rank, topology, links, traffic)
         self.error: BaseException | None = None
         self.closed = False
-        self.outside = False  # the network runs without this rank
         self.welcome: admission.Welcome | None = None  # received, but not yet accepted
         self.greetings = Greetings(self, description)
         self.training_inbox, self.control_inbox = TrainingInbox(self), Inbox(self, Channel.CONTROL)
-        self.training = Network(self, self.training_inbox, self.greetings.ready_peers)
+        self.training = Network(self, self.training_inbox, self.greetings.survey)
         self.control = Network(self, self.control_inbox)
         # What the ranks settled before training, for one that is started again.
         self._prologue: dict[str, Any] = {"results": [], "description": {}}

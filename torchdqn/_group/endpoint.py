@@ -42,6 +42,7 @@ class Endpoint:
         self.traffic = traffic
         self.tolerant = False
         self.starting = True  # it does not know yet that the network runs
+        self.outside = False  # the network runs without this rank
         self.iteration = 0  # for messages; the owner keeps it current
         self.generation = 0  # barriers passed
         self.waited = 0.0  # seconds

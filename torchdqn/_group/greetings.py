@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from .._links.errors import DisagreementError
 from .._links.links import Channel, Outage
+from .agreement import Fact, Kind
 from .endpoint import Endpoint
 from .packing import decode_json, encode_json
 
@@ -15,6 +16,7 @@ class Hello(NamedTuple):
     description: dict[str, Any]
     running: bool
     refusal: str | None  # why no rank can rejoin
+    leader: int | None  # the lowest member, if the sender trains without the receiver
 
 
 class Greetings:
@@ -22,26 +24,25 @@ class Greetings:
         self.description: dict[str, Any] = decode_json(encode_json(description))
         self.refusal: str | None = None
         self.heard: dict[int, Hello] = {}  # on the present link to each peer
-        self.greeted: set[int] = set()
+        self.greeted: dict[int, Hello] = {}  # what each was told
         self._endpoint = endpoint
         self._links = endpoint.links
 
     def dial(self, peer: int) -> None:
         self.heard.pop(peer, None)
-        self.greeted.discard(peer)
+        self.greeted.pop(peer, None)
         self._links.dial(peer)
 
     def exchange(self, peers: Iterable[int]) -> None:
         """Greet those that have connected, and read the greetings that have arrived. Never blocks."""
         for peer in peers:
             if peer in self._links.connected and peer not in self.greeted:
-                self.greeted.add(peer)
-                hello = Hello(self.description, not self._endpoint.starting, self.refusal)
-                self._endpoint.send(peer, Channel.HELLO, encode_json(hello._asdict()))
+                self.greeted[peer] = hello = self._hello(peer)
+                self._endpoint.send(peer, Channel.HELLO, encode_json(hello))
             while messages := self._links.inbox[peer, Channel.HELLO]:
                 match decode_json(messages.popleft().payload):
-                    case {"description": dict(description), "running": bool(running), "refusal": refusal}:
-                        self.heard[peer] = Hello(description, running, refusal)
+                    case [dict(), bool(), str() | None, int() | None] as fields:
+                        self.heard[peer] = Hello(*fields)
                     case _:
                         self._links.drop(peer, _DAMAGED)
 
@@ -60,21 +61,33 @@ class Greetings:
             if peer in self._links.outages:
                 self.dial(peer)
 
-    def ready_peers(self) -> list[int]:
-        """Tend the links that the membership does not use, and name those that it could."""
+    def survey(self) -> list[Fact]:
+        """Tend the links that the membership does not use, and say where they lead."""
         if len(self._endpoint.weights) == len(self._links.peers):
             return []
         unused = [peer for peer in self._links.peers if peer not in self._endpoint.weights]
         self.keep_dialling(unused)
         self.exchange(unused)
-        if self.refusal is not None:
-            return []
-        fitting = {peer for peer, hello in self.heard.items() if hello.description == self.description}
-        return [peer for peer in unused if peer in fitting and peer in self.greeted]
+        facts = []
+        for peer in sorted(self.heard.keys() & self.greeted.keys() & set(unused)):
+            mine, theirs = self.greeted[peer], self.heard[peer]
+            if theirs.description != self.description:
+                continue
+            if mine.leader is not None and theirs.leader is not None:
+                if theirs.leader < mine.leader:
+                    facts.append(Fact(Kind.OUTRANKED, self._endpoint.rank, peer))
+            elif self.refusal is None:
+                facts.append(Fact(Kind.OFFERED, self._endpoint.rank, peer))
+        return facts
 
     def require_alike(self) -> None:
         for peer, hello in sorted(self.heard.items()):
             require_equal(self._endpoint.rank, self.description, peer, hello.description)
+
+    def _hello(self, peer: int) -> Hello:
+        endpoint, members = self._endpoint, self._endpoint.membership.members
+        leader = None if endpoint.outside or peer in members else members[0]
+        return Hello(self.description, not endpoint.starting, self.refusal, leader)
 
 
 def require_equal(rank: int, mine: Mapping[str, Any], peer: int, theirs: Mapping[str, Any]) -> None:

@@ -24,16 +24,14 @@ _log = logging.getLogger("torchdqn")
 
 
 class Network:
-    """``ready_peers`` names the neighbours to which this node has a link that could be put to use."""
+    """``survey`` gives the facts about this node's links that the membership does not use."""
 
-    def __init__(
-        self, endpoint: Endpoint, inbox: Inbox, ready_peers: Callable[[], Iterable[int]] = tuple
-    ) -> None:
+    def __init__(self, endpoint: Endpoint, inbox: Inbox, survey: Callable[[], list[Fact]] = list) -> None:
         self.endpoint = endpoint
         self.rank = endpoint.rank
         self._inbox = inbox
         self._channel = inbox.channel
-        self._ready_peers = ready_peers
+        self._survey = survey
 
     @property
     def membership(self) -> Membership:
@@ -106,7 +104,7 @@ class Network:
         endpoint = self.endpoint
         if not endpoint.tolerant:
             return False
-        own = [Fact(Kind.SPOILT)] * spoilt + [Fact(Kind.OFFERED, self.rank, p) for p in self._ready_peers()]
+        own = [Fact(Kind.SPOILT)] * spoilt + self._survey()
         facts = decide(endpoint, own, self.post, lambda peers: self.collect(peers=peers))
         changed = any(fact.kind != Kind.OFFERED for fact in facts)
         if changed:
