@@ -206,6 +206,8 @@ class Connection(Endpoint):
             if not missing:
                 return
             if tolerant:
+                for peer in greetings.heard:
+                    links.drop_if_silent(peer)
                 greetings.keep_dialling(missing)
             elif failed := lost.intersection(missing):
                 self.fail(min(failed), links.outages[min(failed)].reason)
