@@ -3,30 +3,21 @@
 import pytest
 from schedules import Schedule
 
-from torchdqn._group import admission, network
-from torchdqn._group.agreement import CutOffError, survivors
-
 
 @pytest.mark.parametrize("first", range(0, 30, 10))
 def test_no_hang_no_split_and_no_wrong_answer(first):
     assert sum(Schedule(seed).run()["rejoinings"] for seed in range(first, first + 10)) > 5
 
 
-def going_on_alone(endpoint, facts):
-    try:
-        return survivors(endpoint, facts)
-    except CutOffError:
-        return endpoint.membership_of([endpoint.rank], [], endpoint.membership.epoch + 1)
-
-
-@pytest.mark.parametrize(
-    ("module", "name", "mistake", "words"),
-    [
-        (network, "survivors", going_on_alone, "a split|a hang"),
-        (admission, "extend", lambda *_: False, "did not come back"),
-    ],
-)
-def test_a_broken_protocol_is_caught(monkeypatch, module, name, mistake, words):
-    monkeypatch.setattr(module, name, mistake)
-    with pytest.raises(AssertionError, match=words):
-        [Schedule(seed).run() for seed in range(1, 30)]
+def test_the_checks_can_fail():
+    schedule = Schedule(2)
+    schedule.run()
+    epoch, members, x = schedule.commits[1][0]
+    for commits, words in [
+        ([(epoch, members[:1], x), (epoch, members[1:], x)], "a split"),
+        ([(epoch, members, x), (epoch, members, x + 1e-12)], "the weights differ"),
+        ([(epoch, members, x + 1e-5)], "not SGD's"),
+    ]:
+        schedule.commits[1] = commits
+        with pytest.raises(AssertionError, match=words):
+            schedule.check_steps()
