@@ -37,7 +37,7 @@ def kill_in_mid_transfer():
         link.sending.acquire()
         link.wire.send(struct.pack("<BBBBQ", *message[:2], message.epoch, message.sequence, 1 << 25))
         time.sleep(0.1)  # for the neighbour to post its receives
-        for _ in range(64):
+        for _ in range(63):  # one frame short, however fast the others arrive
             link.wire._post_send(bytearray(1 << 19), gloo._BODY_TAG)
         return kill()
 
