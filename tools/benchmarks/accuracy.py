@@ -141,9 +141,12 @@ def others(folder, seeds):
 
 
 def scale(folder, seeds):
-    defaults(digits(folder, seeds, nodes=2)).row("with a schedule", schedule=True)
+    defaults(digits(folder, seeds, nodes=2))
     defaults(digits(folder, seeds, nodes=64, steps=200), GRID[1:2] + GRID[4:6], graph=Topology.expander)
-    defaults(digits(folder, seeds, nodes=4, steps=5000), GRID[:2] + GRID[3:5])
+
+
+def long(folder, seeds):
+    defaults(digits(folder, seeds, nodes=2, steps=5000), GRID[:1] + GRID[3:5])
 
 
 def settings(folder, seeds):
@@ -178,12 +181,11 @@ def gossip(folder, seeds):
 def minilm(folder, _):
     table = Table("MiniLM-L6 on Banking77", tasks.banking(folder), 4, 300, seeds=1)
     table.row("adamw_lr 3e-4, with a schedule", adamw_lr=3e-4, schedule=True)
-    for lr in (3e-4, 6e-4):
-        table.peer([partial(AdamW, lr=lr, weight_decay=0)], schedule=True)
+    table.peer([partial(AdamW, lr=3e-4, weight_decay=0)], schedule=True)
 
 
 if __name__ == "__main__":
-    studies = (mlp, cnn, text, others, scale, settings, ablation, gossip, minilm)
+    studies = (mlp, cnn, text, others, scale, long, settings, ablation, gossip, minilm)
     studies = {study.__name__: study for study in studies}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="*", metavar="|".join(studies), default=list(studies))
