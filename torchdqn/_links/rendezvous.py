@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from datetime import timedelta
 
 import torch.distributed as dist
+from torch.distributed import Store, TCPStore  # type: ignore[attr-defined]
 
 from .errors import NetworkError
 from .forks import kept_from_children
@@ -21,7 +22,7 @@ class _OwnStore:
     """The store at MASTER_ADDR. It is kept for the life of the process, which may be its server."""
 
     lock = threading.Lock()
-    store: dist.Store | None = None
+    store: Store | None = None
     serving = False
 
 
@@ -38,7 +39,7 @@ class Rendezvous:
             if rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True":
                 self._serve()
 
-    def meet(self, peer: int, cancelled: threading.Event) -> dist.Store:
+    def meet(self, peer: int, cancelled: threading.Event) -> Store:
         """Block until ``peer`` calls this too, and return a store that only these two calls share.
 
         A key may be a dead process's, or an earlier call's. Each end therefore posts a random token beside
@@ -70,7 +71,7 @@ class Rendezvous:
             if _OwnStore.store is None:
                 try:
                     with kept_from_children():
-                        _OwnStore.store = dist.TCPStore(
+                        _OwnStore.store = TCPStore(
                             *self._address,
                             None,
                             True,
@@ -88,19 +89,19 @@ class Rendezvous:
                     ) from error
                 _OwnStore.serving = True
 
-    def _own_store(self) -> dist.Store:
+    def _own_store(self) -> Store:
         with _OwnStore.lock:
             if _OwnStore.store is None:
                 # torch would wait for the server in a call that cannot be cancelled, and fill the log.
                 socket.create_connection(self._address, _PROBE_SECONDS).close()
-                _OwnStore.store = dist.TCPStore(*self._address, None, False, self._timeout)
+                _OwnStore.store = TCPStore(*self._address, None, False, self._timeout)
             return _OwnStore.store
 
 
-class _PairStore(dist.Store):
+class _PairStore(Store):
     """Where gloo swaps addresses. It polls, since a store that blocks would hold up the other links."""
 
-    def __init__(self, store: dist.Store, prefix: str, cancelled: threading.Event) -> None:
+    def __init__(self, store: Store, prefix: str, cancelled: threading.Event) -> None:
         super().__init__()
         self._store = store
         self._prefix = prefix
@@ -153,5 +154,6 @@ def _loopback_listener(host: str, port: int) -> int | None:
         return None  # torch shares the port with a store of this process, or reports that it is taken
 
 
-def _store_of_process_group() -> dist.Store:
+def _store_of_process_group() -> Store:
+    assert dist.group.WORLD is not None
     return dist.group.WORLD.get_group_store()
