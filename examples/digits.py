@@ -1,6 +1,6 @@
 """A small network, where each rank sees only a few of the ten digits.
 
-torchrun --nproc-per-node 4 examples/digits.py
+torchrun --master-port 29500 --nproc-per-node 4 examples/digits.py
 """
 
 import torch

@@ -1,6 +1,6 @@
 """Fine-tune a pretrained text encoder from the Hugging Face hub as a classifier, whole or with LoRA.
 
-    torchrun --nproc-per-node 2 examples/fine_tune.py train.csv test.csv [--lora]
+    torchrun --master-port 29500 --nproc-per-node 2 examples/fine_tune.py train.csv test.csv [--lora]
 
 The files have the columns "text" and "category", as those of Banking77 do (Casanueva and others, PolyAI,
 CC BY 4.0): see banking_data in https://github.com/PolyAI-LDN/task-specific-datasets.

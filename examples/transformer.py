@@ -1,6 +1,6 @@
 """A character-level transformer with tied embeddings, a schedule and clipping.
 
-    torchrun --standalone --nproc-per-node 4 examples/transformer.py --log-dir runs/transformer
+    torchrun --master-port 29500 --nproc-per-node 4 examples/transformer.py --log-dir runs/transformer
 
 The text is the language reference that ships with Python. Each rank reads its own part of it.
 """

@@ -1,6 +1,6 @@
 """Accelerate without its DDP wrapper: prepare the model in evaluation mode, which only places it.
 
-torchrun --standalone --nproc-per-node 2 examples/with_accelerate.py
+torchrun --master-port 29500 --nproc-per-node 2 examples/with_accelerate.py
 """
 
 import torch

@@ -23,7 +23,7 @@ from .stepsize_alarm import StepsizeAlarm
 
 
 class AdaDQN(DecentralizedOptimizer):
-    """Decentralized training that needs no tuning: gradient tracking, local steps and an event trigger.
+    """Decentralized training that needs no tuning, with curvature, local steps and an event trigger.
 
     Args:
         params: Parameters or parameter groups, as for any ``torch.optim`` optimizer.
@@ -34,7 +34,7 @@ class AdaDQN(DecentralizedOptimizer):
             ``step``: full gradients with a closure, minibatches without.
         weight_decay: Adds ``weight_decay / 2 * |x|^2`` to the loss. With ``adamw_lr`` it is decoupled, as
             in AdamW, and with ``local_optimizer`` it replaces that optimizer's.
-        max_local_steps: Steps between exchanges. More save traffic, and let the nodes drift apart.
+        max_local_steps: The most steps for one exchange. More save traffic and round trips.
         gossip_rounds: Rounds with the neighbours in each exchange.
         compression: None, "bf16", "int8" or "int4".
         trigger_threshold: A node stays silent while its change is below this share of its usual progress.

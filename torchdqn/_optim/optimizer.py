@@ -41,9 +41,9 @@ _REDUCTIONS: dict[str, Combine] = {"sum": torch.add, "max": torch.maximum, "min"
 class DecentralizedOptimizer(Optimizer):
     """Runs a full-gradient ``method`` on this node: one ``step(closure)`` is one iteration.
 
-    It is the base of ``AdaDQN`` and of the baselines. The rank comes from ``simulate``, else from an
-    initialised process group, else from torchrun's environment, else this is a network of one. The ranks
-    connect, and take rank 0's weights, at the first call that needs the others.
+    It is the base of ``AdaDQN`` and of the baselines. The rank comes from ``simulate``, a site file, an
+    initialised process group, or the environment of torchrun, Slurm or MPI; without any, this is a network
+    of one. The ranks connect, and take rank 0's weights, at the first call that needs the others.
 
     ``averaged``, ``should_stop``, ``all_reduce`` and ``optimality_error`` must be called on every rank.
     """
