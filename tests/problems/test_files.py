@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
-from torchdqn._tables import delimited, libsvm
+from torchdqn._tables import libsvm
 from torchdqn._tables.two_classes import strict
 from torchdqn._text import archives, lines
 from torchdqn.problems import FileError, load_dataset
@@ -105,7 +105,7 @@ def test_classes_sort_as_numbers_and_can_be_given(load):
 
 def test_many_batches_of_a_large_archive_join_up(load, tmp_path, monkeypatch):
     monkeypatch.setattr(libsvm, "_BATCH_CHARACTERS", 200)
-    monkeypatch.setattr(delimited, "_LINES_IN_A_READ", 7)
+    monkeypatch.setattr(lines, "_CHARACTERS_IN_A_BLOCK", 70)
     monkeypatch.setattr(strict, "_BLOCK_CELLS", 90)
     monkeypatch.setattr(archives, "_KEPT_IN_MEMORY_BYTES", 100)
     rng = np.random.default_rng(0)
@@ -117,6 +117,20 @@ def test_many_batches_of_a_large_archive_join_up(load, tmp_path, monkeypatch):
         dataset = load(gzip.compress((tmp_path / name).read_bytes()))
         np.testing.assert_array_equal(dataset.features.toarray(), features)
         np.testing.assert_array_equal(dataset.labels, labels)
+
+
+@pytest.mark.parametrize("size", [1, 40, 2**16])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_an_untidy_line_far_down_is_noticed_anywhere_in_a_block(load, monkeypatch, size, encoding):
+    monkeypatch.setattr(lines, "_CHARACTERS_IN_A_BLOCK", size)
+    top = CSV + ROWS * 100
+    for odd in "", " ", ",,,", '"","","",""', "# 1,2,3,no", " % note", "// note", "```", "\xa0":
+        for rest in "", ROWS:
+            dataset = load(f"{top}{odd}\n{rest}".encode(encoding))
+            assert dataset.features.toarray().tolist() == FEATURES * (101 + bool(rest))
+    for odd, message in ("1,2,3,no,5", "the row has 5 cells"), ("1,\0,3,no", "this is binary"):
+        with pytest.raises(FileError, match=f"line 305: {message}"):
+            load(f"{top}{odd}\n{ROWS}".encode(encoding))
 
 
 @pytest.mark.parametrize(

@@ -5,17 +5,16 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from .._text import FileError, Line, StrPath, fault, is_comment, is_missing, is_number
+from .._text import Block, FileError, Line, StrPath, fault, is_comment, is_missing, is_number, look_ahead
 from .layout import Layout, split_rows, trimmed
 from .numbers import readings, usual_mark
 from .table import SAMPLE_LINES, Column, Row, Table
 
-_LINES_IN_A_READ = 512
 # These keep a column on pandas' fast path. Rarer spellings of a gap are recognised afterwards.
 _GAPS = ["", "?", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"]
 _MAY_BEGIN_A_COMMENT = frozenset("#%/` \t\xa0")
@@ -23,28 +22,27 @@ _MAY_BEGIN_A_COMMENT = frozenset("#%/` \t\xa0")
 
 def read_delimited(
     path: StrPath,
-    lines: Iterable[Line],
-    reopen: Callable[[], Iterable[Line]],
+    blocks: Iterable[Block],
+    reopen: Callable[[], Iterable[Block]],
     layout: Layout,
     decimal: str | None,
 ) -> Table:
     def reread() -> Iterator[Row]:
         return split_rows(path, _data_lines(path, reopen(), layout), layout.delimiter)
 
-    data = _data_lines(path, lines, layout)
-    head = list(islice(data, SAMPLE_LINES))
+    head, blocks = look_ahead(blocks, lambda top: list(islice(_data_lines(path, top, layout), SAMPLE_LINES)))
     header_line, names = layout.header or (None, None)
     if not head:
         raise fault(path, header_line, "there are no rows of data: check that this is the right file")
     sample = [cells for _, cells in split_rows(path, head, layout.delimiter, strict=False)]
     plan = _Plan(sample, layout, decimal)
-    stream = _Stream(chain(head, data))
+    stream = _Stream(path, blocks, layout)
     series = _parse(stream, layout, plan, max(map(len, sample), default=0))
     if series is None or len(series[0]) != stream.count or any(s.count() for s in series[layout.width :]):
         # Either the file is at fault, or its cells hold line breaks, or its rows end in many empty cells.
         widest = _check_rows(path, reread(), layout)
         if series is None:
-            series = _parse(_Stream(_data_lines(path, reopen(), layout)), layout, plan, widest)
+            series = _parse(_Stream(path, reopen(), layout), layout, plan, widest)
     if series is None:
         raise fault(path, None, "the rows cannot be split into cells: save the file again, as CSV")
     columns = [_column(*parts) for parts in zip(series[: layout.width], plan.marks, strict=True)]
@@ -59,25 +57,48 @@ def read_delimited(
     )
 
 
-def _data_lines(path: StrPath, lines: Iterable[Line], layout: Layout) -> Iterator[Line]:
-    """The lines below the header, without comments, empty rows, and empty cells at the end."""
-    delimiter, first_line = layout.delimiter, layout.first_line
-    padding, in_quotes = delimiter + " \t\xa0", False
-    opening = re.compile(f'(^|{re.escape(delimiter)}) *"')
-    for line, text in lines:
-        if line < first_line:
-            continue
-        is_marked = text[0] in _MAY_BEGIN_A_COMMENT and not in_quotes and is_comment(text)
-        if is_marked and not _is_marked_row(path, text, layout):
-            continue
-        text = text.rstrip(padding)
-        if '"' in text:
-            if text.count('"') % 2:
-                in_quotes = not in_quotes and opening.search(text) is not None
-            elif not text.strip(padding + '"'):
+class _Sieve:
+    """Keeps the lines below the header, without comments, empty rows, and empty cells at the end."""
+
+    def __init__(self, path: StrPath, layout: Layout) -> None:
+        self._path, self._layout = path, layout
+        self._in_quotes = False
+        delimiter = re.escape(layout.delimiter)
+        self._opening = re.compile(f'(^|{delimiter}) *"')
+        # The search is quick because the pattern begins with one fixed character.
+        self._untidy_break = re.compile(rf"\n(?:[#%/`\s]|(?<=[{delimiter} \t]\n))")
+
+    def text(self, block: Block) -> tuple[str, int]:
+        """The lines that are kept, with their line ends, and their count."""
+        text = block.plain
+        is_data = block.first_line >= self._layout.first_line
+        if text and is_data and '"' not in text and not self._untidy_break.search("\n" + text):
+            return text, block.line_count
+        texts = [text for _, text in self.lines(block)]
+        return "\n".join([*texts, ""]), len(texts)
+
+    def lines(self, block: Block) -> Iterator[Line]:
+        first_line, padding = self._layout.first_line, self._layout.delimiter + " \t\xa0"
+        for line, text in block.lines():
+            if line < first_line:
                 continue
-        if text:
-            yield line, text
+            is_marked = text[0] in _MAY_BEGIN_A_COMMENT and not self._in_quotes and is_comment(text)
+            if is_marked and not _is_marked_row(self._path, text, self._layout):
+                continue
+            text = text.rstrip(padding)
+            if '"' in text:
+                if text.count('"') % 2:
+                    self._in_quotes = not self._in_quotes and self._opening.search(text) is not None
+                elif not text.strip(padding + '"'):
+                    continue
+            if text:
+                yield line, text
+
+
+def _data_lines(path: StrPath, blocks: Iterable[Block], layout: Layout) -> Iterator[Line]:
+    sieve = _Sieve(path, layout)
+    for block in blocks:
+        yield from sieve.lines(block)
 
 
 def _is_marked_row(path: StrPath, text: str, layout: Layout) -> bool:
@@ -109,16 +130,18 @@ class _Plan:
 
 
 class _Stream(io.TextIOBase):
-    """Lines as a file for pandas, with a count of them."""
+    """The lines of data as a file for pandas, with a count of them."""
 
-    def __init__(self, lines: Iterator[Line]) -> None:
-        self._lines = lines
+    def __init__(self, path: StrPath, blocks: Iterable[Block], layout: Layout) -> None:
+        self._texts = map(_Sieve(path, layout).text, blocks)
         self.count = 0
 
     def read(self, size: int | None = -1, /) -> str:
-        texts = [text for _, text in islice(self._lines, _LINES_IN_A_READ)]
-        self.count += len(texts)
-        return "\n".join([*texts, ""])
+        for text, count in self._texts:
+            if count:
+                self.count += count
+                return text
+        return ""
 
 
 def _parse(stream: _Stream, layout: Layout, plan: _Plan, widest: int) -> list[Any] | None:

@@ -3,7 +3,11 @@
 import codecs
 import io
 import re
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+from functools import partial
+from itertools import tee
+from typing import NamedTuple, TypeVar
 
 from .archives import open_unpacked
 from .cells import is_comment
@@ -13,9 +17,31 @@ Line = tuple[int, str]
 
 MAX_LINE_LENGTH = 2**24
 
+_CHARACTERS_IN_A_BLOCK = 2**16
+_T = TypeVar("_T")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # As Windows does, read the five bytes that code page 1252 leaves open as control characters.
 _WINDOWS_1252 = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 160)}
+
+
+class Block(NamedTuple):
+    """A run of lines. A reader that can take them all at once saves the time of a loop over them."""
+
+    first_line: int
+    line_count: int
+    plain: str | None  # all of them, blank ones too, with their line ends; None if any may need attention
+    lines: Callable[[], Iterable[Line]]
+
+
+def lines_of(blocks: Iterable[Block]) -> Iterator[Line]:
+    for block in blocks:
+        yield from block.lines()
+
+
+def look_ahead(blocks: Iterable[Block], look: Callable[[Iterable[Block]], _T]) -> tuple[_T, Iterable[Block]]:
+    """What ``look`` makes of the first blocks, and all the blocks still."""
+    ahead, everything = tee(blocks)
+    return look(ahead), everything
 
 
 class TextFile:
@@ -32,6 +58,10 @@ class TextFile:
 
     def lines(self) -> Generator[Line, None, None]:
         """Yield the number (from 1) and text of each line that is not blank, without its line end."""
+        with closing(self.blocks()) as blocks:
+            yield from lines_of(blocks)
+
+    def blocks(self) -> Generator[Block, None, None]:
         path = self.path
         with open_unpacked(path) as stream:
             encoding = self._encoding or _detect_encoding(path, stream.read(512))
@@ -39,19 +69,13 @@ class TextFile:
             errors = "surrogateescape" if encoding == "utf-8-sig" and not self._encoding else "strict"
             number = 0
             try:
-                readline = io.TextIOWrapper(stream, encoding, errors).readline
-                while text := readline(MAX_LINE_LENGTH + 1):
-                    number += 1
-                    text = text.rstrip("\n")
-                    if len(text) > MAX_LINE_LENGTH:
-                        cause = f"the line is longer than the limit of {MAX_LINE_LENGTH:,} characters"
-                        raise fault(path, number, f"{cause}: put each row on a line of its own")
-                    if "\0" in text:
-                        raise fault(path, number, "this is binary data: save the file as plain text")
-                    if not text.isascii():
-                        text = self._tidy(text)
-                    if text and not text.isspace():
-                        yield number, text
+                reader = io.TextIOWrapper(stream, encoding, errors)
+                for run in _runs_up_to_an_error(reader) if errors == "strict" else _runs(reader):
+                    text = run if run.endswith("\n") else run + "\n"
+                    is_plain = text.isascii() and "\0" not in text and len(text) <= MAX_LINE_LENGTH
+                    count, lines = text.count("\n"), partial(self._split, number + 1, text)
+                    yield Block(number + 1, count, text if is_plain else None, lines)
+                    number += count
             except LookupError:
                 cure = "give a name such as cp1251 or shift_jis"
                 raise fault(path, None, f"there is no encoding {show(encoding)}: {cure}") from None
@@ -59,6 +83,18 @@ class TextFile:
                 state = "in another encoding" if self._encoding else "cut off"
                 cause = f"the {encoding.upper()} text is {state} or damaged, here or further down"
                 raise fault(path, number + 1, f"{cause}: save the file again, as UTF-8") from None
+
+    def _split(self, first_line: int, block: str) -> Iterator[Line]:
+        for number, text in enumerate(block.split("\n"), first_line):
+            if len(text) > MAX_LINE_LENGTH:
+                cause = f"the line is longer than the limit of {MAX_LINE_LENGTH:,} characters"
+                raise fault(self.path, number, f"{cause}: put each row on a line of its own")
+            if "\0" in text:
+                raise fault(self.path, number, "this is binary data: save the file as plain text")
+            if not text.isascii():
+                text = self._tidy(text)
+            if text and not text.isspace():
+                yield number, text
 
     def _tidy(self, text: str) -> str:
         # Files joined end to end have byte-order marks in the middle.
@@ -72,6 +108,31 @@ class TextFile:
 def read_lines(path: StrPath) -> Generator[Line, None, None]:
     """The lines of a file that is read once."""
     return TextFile(path).lines()
+
+
+def _runs(reader: io.TextIOWrapper) -> Iterator[str]:
+    """Texts that end where a line ends, unless that line is too long."""
+    while text := reader.read(_CHARACTERS_IN_A_BLOCK):
+        yield text + reader.readline(MAX_LINE_LENGTH + 1)
+
+
+def _runs_up_to_an_error(reader: io.TextIOWrapper) -> Iterator[str]:
+    """As ``_runs``, but a line at a time, because a long read that fails loses count of the good lines."""
+    texts: list[str] = []
+    size = 0
+    try:
+        while text := reader.readline(MAX_LINE_LENGTH + 1):
+            texts.append(text)
+            size += len(text)
+            if size >= _CHARACTERS_IN_A_BLOCK:
+                yield "".join(texts)
+                texts, size = [], 0
+    except UnicodeError:
+        if texts:
+            yield "".join(texts)
+        raise
+    if texts:
+        yield "".join(texts)
 
 
 def _detect_encoding(path: StrPath, start: bytes) -> str:
