@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import logging.handlers
 import os
 import re
 import signal
@@ -13,10 +14,11 @@ from functools import partial
 
 import pytest
 import torch
-from processes import run_ranks, torchrun
+from processes import kill, run_ranks, torchrun, was_restarted
 from torch.distributed.run import parse_args
 
 from torchdqn._cli.main import main
+from torchdqn._optim.optimizer import DecentralizedOptimizer
 from torchdqn.problems import Logistic
 
 # One class in site0, and no last feature in site1.
@@ -101,6 +103,35 @@ def test_the_lowest_survivor_reports_and_saves(tmp_path):
     assert torch.load("model.pt")["result"] == result
     (tmp_path / "site3").replace(tmp_path / "site0")
     assert result["objective"] == pytest.approx(json.loads(solve(None, COMMAND)[1])["objective"], abs=1e-10)
+
+
+def rejoining(rank, command, folder):
+    """Rank 2 dies in step 5, and the others dawdle until it is back. Also returns the logged warnings."""
+    measure, log = DecentralizedOptimizer.optimality_error, logging.handlers.BufferingHandler(1000)
+
+    def eventful(optimizer):
+        if (rank, optimizer.stats.steps) == (2, 5) and not was_restarted():
+            kill()
+        time.sleep(0.5 * bool(optimizer.stats.lost_ranks))
+        return measure(optimizer)
+
+    DecentralizedOptimizer.optimality_error = eventful
+    log.setLevel(logging.WARNING)
+    logging.getLogger("torchdqn").addHandler(log)
+    return *solve(rank, command, folder), [record.getMessage() for record in log.buffer]
+
+
+def test_a_rank_with_an_older_checkpoint_rejoins_and_asks_nothing_of_the_user(tmp_path):
+    options = "--on-failure continue --checkpoint-dir saved{rank} --checkpoint-every 3 --save model{rank}.pt"
+    work = partial(rejoining, command=f"{COMMAND} {options}", folder=tmp_path)
+    first, second, rejoined = run_ranks(work, 3, restarted=[2])
+    assert (first[0], second[0], rejoined[:3]) == (0, 0, (0, "", ""))
+    result, own = json.loads(first[1]), torch.load("model2.pt")["result"]
+    assert own["resumed_from"] > 3
+    assert rejoined[3] == [f"rank 2 has rejoined the network at step {own['resumed_from']}"]
+    assert (own["error"], own["iterations"]) == (result["error"], result["iterations"])
+    expected = json.loads(solve(None, f"{COMMAND} --nodes 3")[1])["objective"]
+    assert (result["lost_ranks"], result["objective"]) == ([], pytest.approx(expected, abs=1e-10))
 
 
 def test_torchrun_passes_on_every_option(capsys):

@@ -3,12 +3,14 @@
 import copy
 import math
 import warnings
+from functools import singledispatch
 
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from .._methods.local_optimizer import options_of
 
 
+@singledispatch
 def catch_up(scheduler: object, saved_at: int | None, step: int) -> bool:
     """Advance a scheduler whose state is that of step ``saved_at``, or new. False if that cannot be done.
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 
 from .._checkpoints.checkpoints import Checkpoints
+from .._checkpoints.schedulers import catch_up
 from .._monitor.monitor import Monitor
 from .._optim.optimizer import DecentralizedOptimizer
 from .progress import ProgressBar
@@ -34,6 +35,13 @@ class Status:
 
     def load_state_dict(self, state: dict[str, float]) -> None:
         self.error = state["error"]
+
+
+@catch_up.register
+def _forget_error(status: Status, saved_at: int | None, step: int) -> bool:
+    """A rank that rejoins knows no error until its next step, which it takes with the others."""
+    status.error = math.inf
+    return True
 
 
 def is_speaker(optimizer: DecentralizedOptimizer) -> bool:
