@@ -112,6 +112,11 @@ def test_libsvm_rows_without_labels(command):
     ("change", "rows", "message"),
     [
         ({"version": 3}, "", "has version 3, and this release reads 1 to 2"),
+        ({"version": "2"}, "", "version is the text '2', but must be a whole number from 1: copy"),
+        ({"version": None}, "", "version is missing, but"),
+        ({"version": 0}, "", "version is 0, but"),
+        ({"version": 1.5}, "", "version is 1.5, but"),
+        ({"version": True}, "", "version is True, but"),
         ({"format": None}, "", "no saved model"),
         ({"weights": [[1.0]]}, "", "the model is damaged"),
         ({"classes": [1, 2]}, "", "the model is damaged"),

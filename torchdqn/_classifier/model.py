@@ -12,7 +12,7 @@ import torch
 
 from .._tables.table import Array
 from .._tables.two_classes.scaling import Scaling
-from .._text import StrPath, fault
+from .._text import StrPath, fault, show
 from .encoding import Encoding
 from .features import Features
 
@@ -59,11 +59,17 @@ def load_model(path: StrPath) -> Model:
     record = _read(path)
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise fault(path, None, "this is no saved model: give the file that --save wrote, and then the rows")
-    if record.get("version") not in (1, VERSION):
-        cause = f"the model has version {record.get('version')!r:.20}, and this release reads 1 to {VERSION}"
+    version: Any = record.get("version")
+    if type(version) not in (int, float) or not (version >= 1 and version % 1 == 0):
+        found = f"the text {show(version)}" if isinstance(version, str) else f"{version!r:.20}"
+        cause = f"the model's version is {'missing' if version is None else found}"
+        cure = "copy the file again as --save wrote it, or train again"
+        raise fault(path, None, f"{cause}, but must be a whole number from 1: {cure}")
+    if version > VERSION:
+        cause = f"the model has version {version!r:.20}, and this release reads 1 to {VERSION}"
         raise fault(path, None, f"{cause}: upgrade torchdqn")
     try:
-        return _checked(_from_version_1(record) if record["version"] == 1 else record)
+        return _checked(_from_version_1(record) if version == 1 else record)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         cause = f"the model is damaged ({error!r:.80})"
         raise fault(path, None, f"{cause}: copy it again, or train it again") from None
