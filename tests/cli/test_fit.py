@@ -333,3 +333,17 @@ def test_accuracy_is_logged_and_a_run_resumes():
         assert events.Scalars(tag)[-1].value == pytest.approx(result[tag])
     assert fit("data.csv --checkpoint-dir saved")["resumed_from"] == result["iterations"]
     assert "another run" in refusal("fit data.csv --nodes 1 --checkpoint-dir saved --label-column ward")
+
+
+@pytest.mark.parametrize(("command", "default"), [("solve", "--no-standardise"), ("fit", "--standardise")])
+def test_both_commands_take_both_spellings_of_standardise(command, default):
+    patients()[["temp", "state"]].to_csv("data.csv", index=False)
+
+    def objective(option):
+        return json.loads(run(f"{command} data.csv --nodes 1 --max-iterations 2 --json {option}")[1])[
+            "objective"
+        ]
+
+    assert objective("--standardise") == objective("--standardize") != objective("--no-standardise")
+    assert objective("--no-standardise") == objective("--no-standardize")
+    assert objective("") == objective(default)

@@ -17,7 +17,7 @@ Add = Callable[..., object]
 
 def add_solve(parser: argparse.ArgumentParser) -> None:
     add = _add_data(parser, "solve", "a CSV, TSV, xlsx or LIBSVM file with numbers and two classes")
-    add("--standardise", "--standardize", action="store_true", help="give each feature a deviation of 1")
+    _add_standardise(add, default=False)
     add(
         "--intercept",
         action=argparse.BooleanOptionalAction,
@@ -49,13 +49,7 @@ def add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=X",
         help="the value for a column's gaps (default: its median); may be repeated",
     )
-    add(
-        "--standardise",
-        "--standardize",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="give each feature a deviation of 1 (default: yes)",
-    )
+    _add_standardise(add, default=True)
     add(
         "--regularization",
         type=_number(float, 0),
@@ -85,6 +79,16 @@ def _add_data(parser: argparse.ArgumentParser, command: str, file: str) -> Add:
     add("--partition", choices=PARTITIONS, help="how one file is split (default: contiguous)")
     add("--seed", type=_number(int, 0), default=0, metavar="N", help="for shuffling and random graphs")
     return add
+
+
+def _add_standardise(add: Add, default: bool) -> None:
+    add(
+        "--standardise",
+        "--standardize",
+        action=argparse.BooleanOptionalAction,
+        default=default,
+        help=f"give each feature a deviation of 1 (default: {'yes' if default else 'no'})",
+    )
 
 
 def _add_training(parser: argparse.ArgumentParser, tolerances: dict[str, float]) -> None:
