@@ -128,6 +128,8 @@ def test_an_untidy_line_far_down_is_noticed_anywhere_in_a_block(load, monkeypatc
         for rest in "", ROWS:
             dataset = load(f"{top}{odd}\n{rest}".encode(encoding))
             assert dataset.features.toarray().tolist() == FEATURES * (101 + bool(rest))
+    for spaced in '1.5,0,-2, "yes"', ' "1.5",0,-2,yes':
+        assert load(f"{top}{spaced}\n".encode(encoding)).labels.tolist() == [*LABELS * 101, 1]
     for odd, message in ("1,2,3,no,5", "the row has 5 cells"), ("1,\0,3,no", "this is binary"):
         with pytest.raises(FileError, match=f"line 305: {message}"):
             load(f"{top}{odd}\n{ROWS}".encode(encoding))

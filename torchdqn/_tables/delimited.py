@@ -36,8 +36,14 @@ def read_delimited(
         raise fault(path, header_line, "there are no rows of data: check that this is the right file")
     sample = [cells for _, cells in split_rows(path, head, layout.delimiter, strict=False)]
     plan = _Plan(sample, layout, decimal)
-    stream = _Stream(path, blocks, layout)
-    series = _parse(stream, layout, plan, max(map(len, sample), default=0))
+    widest = max(map(len, sample), default=0)
+    has_spaces = _has_leading_space("\n".join(text for _, text in head), layout.delimiter)
+    stream = _Stream(path, blocks, layout, has_spaces or layout.delimiter == " ")
+    series = _parse(stream, layout, plan, widest)
+    if stream.is_cut_short:
+        del series  # to free its memory first
+        stream = _Stream(path, reopen(), layout)
+        series = _parse(stream, layout, plan, widest)
     if series is None or len(series[0]) != stream.count or any(s.count() for s in series[layout.width :]):
         # Either the file is at fault, or its cells hold line breaks, or its rows end in many empty cells.
         widest = _check_rows(path, reread(), layout)
@@ -130,18 +136,34 @@ class _Plan:
 
 
 class _Stream(io.TextIOBase):
-    """The lines of data as a file for pandas, with a count of them."""
+    """The lines of data as a file for pandas, with a count of them.
 
-    def __init__(self, path: StrPath, blocks: Iterable[Block], layout: Layout) -> None:
-        self._texts = map(_Sieve(path, layout).text, blocks)
+    pandas is a quarter faster if it need not skip the spaces that begin cells. Unless ``skip_spaces``,
+    the stream ends at the first block that has one.
+    """
+
+    def __init__(
+        self, path: StrPath, blocks: Iterable[Block], layout: Layout, skip_spaces: bool = True
+    ) -> None:
+        self._delimiter = layout.delimiter
+        self.skip_spaces = skip_spaces
+        self.is_cut_short = False
+        self._texts: Iterator[tuple[str, int]] = map(_Sieve(path, layout).text, blocks)
         self.count = 0
 
     def read(self, size: int | None = -1, /) -> str:
         for text, count in self._texts:
+            if not self.skip_spaces and _has_leading_space(text, self._delimiter):
+                self.is_cut_short, self._texts = True, iter(())
+                break
             if count:
                 self.count += count
                 return text
         return ""
+
+
+def _has_leading_space(text: str, delimiter: str) -> bool:
+    return " " in text and (text[0] == " " or f"{delimiter} " in text or "\n " in text or "\r " in text)
 
 
 def _parse(stream: _Stream, layout: Layout, plan: _Plan, widest: int) -> list[Any] | None:
@@ -163,7 +185,7 @@ def _parse(stream: _Stream, layout: Layout, plan: _Plan, widest: int) -> list[An
                 dtype=dict.fromkeys(plan.as_text, object),
                 na_values={at: _GAPS if at < layout.width else [""] for at in positions},
                 keep_default_na=False,
-                skipinitialspace=True,
+                skipinitialspace=stream.skip_spaces,
                 skip_blank_lines=False,
                 **({} if is_exact else {"float_precision": "round_trip"}),
             )
