@@ -129,7 +129,8 @@ class _Spellings:
                 wrong,
                 f"{self._shown(wrong)} does not fit {_DECIMAL_OPTION} {mark!r}: correct it",
             )
-        values = self._column.spread(np.where(np.isnan(chosen), other, chosen), self._column.numbers)
+        per_text = np.asarray(np.where(np.isnan(chosen), other, chosen), dtype=np.float64)
+        values = self._column.spread(per_text, self._column.numbers)
         if doubt is None or not self.mostly_numbers:
             return Numbers(values)
         row = int(np.argmax(self._column.codes == doubt[0]))
