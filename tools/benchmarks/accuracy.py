@@ -76,10 +76,6 @@ class Table:
         print(f"\n{title}: {size:,} parameters, {nodes} nodes, {steps} steps, mean of {seeds} seeds\n")
         print("| | score | each seed | bytes of all-reduce / ours | exchanges |\n" + "| --- " * 5 + "|")
 
-    def peers(self, grid=GRID):
-        self.peer(grid)
-        self.peer(grid, schedule=True)
-
     def peer(self, grid, schedule=False):
         """The two best settings on the first seed run on all seeds, and the better one counts."""
         score, best = cache(partial(all_reduce, *self.run, schedule=schedule)), self.run[0].best
@@ -108,16 +104,16 @@ def digits(folder, seeds, widths=(196, 192, 64, 10), nodes=8, steps=600, skewed=
 
 
 def defaults(table, grid=GRID, **settings):
-    table.peers(grid)
+    table.peer(grid)
     table.row("no settings", **settings)
     return table
 
 
 def mlp(folder, seeds):
     table = defaults(digits(folder, seeds, (196, 64, 10)))
+    table.peer(GRID, schedule=True)
     table.row("10 local steps", exchange="shared", max_local_steps=10)
     defaults(digits(folder, seeds))
-    defaults(digits(folder, seeds, (784, 1024, 192, 10), nodes=4, steps=240), GRID[:2] + GRID[3:5])
 
 
 def cnn(folder, seeds):
@@ -141,7 +137,7 @@ def others(folder, seeds):
 
 
 def scale(folder, seeds):
-    defaults(digits(folder, seeds, nodes=2))
+    defaults(digits(folder, seeds, nodes=2)).peer(GRID, schedule=True)
     defaults(digits(folder, seeds, nodes=64, steps=200), GRID[1:2] + GRID[4:6], graph=Topology.expander)
 
 

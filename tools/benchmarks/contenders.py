@@ -5,7 +5,7 @@ import itertools
 
 import torch
 import torch.distributed as dist
-from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, post_localSGD_hook, powerSGD_hook
+from torch.distributed.algorithms.ddp_comm_hooks import post_localSGD_hook, powerSGD_hook
 from torch.distributed.algorithms.model_averaging.averagers import PeriodicModelAverager
 from torch.distributed.optim import PostLocalSGDOptimizer
 from torch.nn.parallel import DistributedDataParallel
@@ -40,12 +40,6 @@ def adadqn(model, **settings):
 
 def ddp(model, **settings):
     return DistributedDataParallel(model), stepper(plain(model.parameters(), **settings))
-
-
-def fp16_hook(model, **settings):
-    wrapped, step = ddp(model, **settings)
-    wrapped.register_comm_hook(None, default_hooks.fp16_compress_hook)
-    return wrapped, step
 
 
 def power_sgd(model, rank=2, **settings):

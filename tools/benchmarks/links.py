@@ -22,13 +22,12 @@ from namespace import enter_own_network, slow_link
 from race import installed, label, race, spread
 
 RANKS, STEPS, SCORE_EVERY, SEEDS = 4, 240, 12, range(3)
-LONGEST_RUN = 30  # seconds; a longer one is bound by the link, so a stretch of it is timed and scaled
+LONGEST_RUN = 15  # seconds; a longer one is bound by the link, so a stretch of it is timed and scaled
 NAMES = {
     "adadqn": "AdaDQN",
     "power_sgd": "PowerSGD",
     "diloco": "DiLoCo",
     "post_local_sgd": "PostLocalSGD",
-    "fp16_hook": "fp16 hook",
     "decent_dp": "decent-dp",
     "ddp": "DDP",
 }
@@ -49,12 +48,10 @@ def peers(skewed):
     periods = (2, 6) if skewed else (24, 48)
     outer = ({}, {"outer_lr": 1.0, "outer_momentum": 0.5})
     return installed(
-        [(name, s) for name in ("ddp", "fp16_hook") for s in (sgd, adam)]
-        + [("power_sgd", {"rank": rank, **s}) for rank in (1, 2, 4) for s in (sgd, adam)]
-        + [("post_local_sgd", {"period": p, "lr": lr}) for p in periods for lr in (0.03, 0.1)]
+        [("ddp", sgd), ("ddp", adam), ("decent_dp", sgd)]
+        + [("power_sgd", {"rank": rank, **s}) for rank, s in ((2, sgd), (4, sgd), (4, adam))]
+        + [("post_local_sgd", {"period": p, "lr": 0.1 if skewed else 0.03}) for p in periods]
         + [("diloco", {"period": p, **s}) for p in periods for s in outer]
-        + [("diloco", {"period": 96, **outer[1]})] * (not skewed)
-        + [("decent_dp", sgd)]
     )
 
 
@@ -133,13 +130,13 @@ def compare(course, link, time_it):
     # Only those that can come near the lead are worth three seeds.
     costs = [(course.steps(entry) or math.inf) * course.pace(entry, link) for entry in entrants]
     counts = [
-        [course.steps(entry, seed) for seed in (SEEDS if cost <= 2.5 * min(costs[1:]) else SEEDS[:1])]
+        [course.steps(entry, seed) for seed in (SEEDS if cost <= 1.5 * min(costs[1:]) else SEEDS[:1])]
         for entry, cost in zip(entrants, costs, strict=True)
     ]
     print(
         f"\n{course.split}, {link.megabits} Mbit/s, round trip {link.round_trip} s: to {course.target:.2f}%\n"
     )
-    print("| | steps | seconds | ms per step | MB per step |\n" + "| --- " * 5 + "|")
+    print("| | steps | final accuracy | seconds | ms per step | MB per step |\n" + "| --- " * 6 + "|")
     curves = {}
     for entry, steps in zip(entrants, counts, strict=True):
         cells = ["", "", ""]
@@ -150,7 +147,8 @@ def compare(course, link, time_it):
             cells = [spread(seconds, 1) + "*" * scaled if seconds else best, f"{1000 * pace:.0f}"]
             cells.append(f"{traffic / 1e6:.2f}")
             curves[NAMES[entry[0]]] = {step * pace: score for step, score in course.curve(entry).items()}
-        print(f"| {label(*entry)} | {steps} | {' | '.join(cells)} |", flush=True)
+        final = statistics.mean([*course.curve(entry, seed).values()][-1] for seed in range(len(steps)))
+        print(f"| {label(*entry)} | {steps} | {final:.2f} | {' | '.join(cells)} |", flush=True)
     return curves
 
 

@@ -44,13 +44,11 @@ def step(arguments):
         ("ddp", {}),
         ("ddp", {"optimizer": "adam", "lr": 1e-3}),
         ("ddp", {"optimizer": "fused adam", "lr": 1e-3}),
-        ("fp16_hook", {}),
         ("power_sgd", {}),
         ("post_local_sgd", {}),
         ("decent_dp", {}),
         ("adadqn", {}),
         ("adadqn", {"exchange": "gossip"}),
-        ("adadqn", {"exchange": "gossip", "max_local_steps": 10}),
     ]
     step_table(installed(entries), random_task(784, 2048, 2048, 2048, 10), 2, arguments.repeats, 40)
 
