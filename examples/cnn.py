@@ -1,6 +1,6 @@
 """A CNN with BatchNorm and dropout, where each rank sees only a few of the ten digits.
 
-    torchrun --master-port 29500 --nproc-per-node 4 examples/cnn.py --log-dir runs/cnn --checkpoint-dir checkpoints
+    torchrun --master-port 29500 --nproc-per-node 4 examples/cnn.py --checkpoint-dir checkpoints
 
 Started again, it resumes from the newest checkpoint that all ranks have.
 """

@@ -104,7 +104,8 @@ def _orthonormal(factor: Tensor) -> Tensor:
     unit = factor / factor.abs().amax().clamp_(min=torch.finfo(factor.dtype).tiny)
     noise = _pattern(*factor.shape, factor.device)
     size = unit.square().mean().sqrt_().clamp_(min=1 / factor.numel())
-    return torch.linalg.qr(unit.addcmul_(noise, size, value=_NOISE).T).Q.T.contiguous()
+    columns: Tensor = torch.linalg.qr(unit.addcmul_(noise, size, value=_NOISE).T).Q
+    return columns.T.contiguous()
 
 
 @lru_cache(maxsize=256)

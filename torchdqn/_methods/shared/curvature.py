@@ -65,4 +65,4 @@ class Curvature:
     def _blocks(self, factor: Tensor) -> Tensor:
         count, size, _ = self.gram.shape
         missing = count * size - self._length
-        return (pad(factor, (0, missing)) if missing else factor).unflatten(1, (count, size)).transpose(0, 1)
+        return (pad(factor, (0, missing)) if missing else factor).reshape(-1, count, size).transpose(0, 1)

@@ -94,7 +94,7 @@ class MatrixStep:
 
     def _settling(self, norm: Tensor) -> Tensor:
         """1, until the gradient vanishes. Steps of a fixed length would circle round a minimum for ever."""
-        recent, usual = self._sizes
+        recent, usual = self._sizes.unbind()
         recent.lerp_(norm, max(0.2, 1 / self._count))
         usual.lerp_(norm, max(1 - SECOND_MOMENT, 1 / self._count))
         return (recent / (SETTLING * usual).clamp_(min=torch.finfo(norm.dtype).tiny)).clamp_(max=1)

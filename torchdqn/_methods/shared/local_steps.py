@@ -30,7 +30,7 @@ class Watch(NamedTuple):
     total: Tensor
     last: Tensor
     scatter: Tensor  # half the squared differences of successive gradients, summed
-    count: int
+    count: int  # type: ignore[assignment]
 
     @classmethod
     def first(cls, like: Tensor, budget: int) -> "Watch":

@@ -61,9 +61,8 @@ class SharedExchange:
             self._solver = BuiltInSolver(context, self._tiles, settings.like_adamw)
         else:
             self._solver = UserSolver(context, options, settings.local_optimizer)
-        self._threshold = settings.trigger_threshold
-        if self._threshold is None:
-            self._threshold = trigger.THRESHOLD if settings.local_optimizer is None else 0.0
+        usual = trigger.THRESHOLD if settings.local_optimizer is None else 0.0
+        self._threshold = usual if settings.trigger_threshold is None else settings.trigger_threshold
         self._gathered = self._nothing_gathered(Trigger.first(len(self._slots), self._x))
         self._period = Period()
         self._repairs = unity.Repairs()
@@ -320,6 +319,6 @@ class SharedExchange:
             fresh.used[index] = own["used"][origin]
             for name, values in fresh.trigger._asdict().items():
                 values[index] = own["trigger"][name][origin]
-        watch = {k: v.to(x, copy=True) if isinstance(v, Tensor) else v for k, v in own["watch"].items()}
-        self._gathered = fresh._replace(steps=own["steps"], watch=Watch(**watch))
+        watch = Watch._make(v.to(x, copy=True) if isinstance(v, Tensor) else v for v in Watch(**own["watch"]))
+        self._gathered = fresh._replace(steps=own["steps"], watch=watch)
         self._skipped = own["skipped"]

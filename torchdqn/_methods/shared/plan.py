@@ -52,7 +52,7 @@ def message_budget(parameters: int, settings: SharedSettings) -> float:
     generous = parameters / 11
     if not settings.like_adamw:
         generous = min(generous, max(parameters, 1e6) / 54)
-    return max(generous, 4500) * settings.max_local_steps**0.5
+    return max(generous, 4500) * math.sqrt(settings.max_local_steps)
 
 
 def highest_rank(parameters: int, settings: SharedSettings) -> int:

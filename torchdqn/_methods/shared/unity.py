@@ -5,7 +5,7 @@ import struct
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -103,5 +103,5 @@ def warn_of_options(network: Network, header: Header, step: int) -> None:
     )
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: Any) -> TypeGuard[float | Tensor]:
     return isinstance(value, int | float | Tensor) and not isinstance(value, bool)
