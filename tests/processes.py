@@ -113,3 +113,8 @@ def torchrun(ranks, *arguments, launcher=(), cwd=ROOT, env=None, limit=200):
             process.terminate()  # on SIGTERM torchrun ends its workers; on SIGKILL it could not
             raise
     return subprocess.CompletedProcess(command, process.returncode, out, err)
+
+
+def timeless(stats):
+    """The stats that real processes and a simulation have in common."""
+    return {key: value for key, value in stats.items() if key != "wait_seconds"}

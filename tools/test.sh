@@ -4,4 +4,4 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 bash tools/setup.sh test
-OMP_NUM_THREADS=1 exec .venv/bin/python -m pytest --quiet --numprocesses 2 --dist worksteal "$@"
+OMP_NUM_THREADS=1 exec .venv/bin/python -m pytest --quiet --numprocesses 2 --dist loadfile "$@"

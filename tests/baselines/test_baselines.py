@@ -9,7 +9,7 @@ import pytest
 import torch
 import transcription
 from numpy.linalg import matrix_power, norm
-from processes import run_ranks
+from processes import run_ranks, timeless
 from toys import Bowls
 
 from torchdqn import AdaDQN, Topology, simulate
@@ -194,7 +194,7 @@ def test_gloo_gives_the_bits_and_counts_of_the_simulation():
     for real, simulated in zip(run_ranks(run_all, 4), simulate(run_all, GRAPH), strict=True):
         for (iterates, stats), (same_iterates, same_stats) in zip(real, simulated, strict=True):
             np.testing.assert_array_equal(iterates, same_iterates)
-            assert stats == same_stats
+            assert timeless(stats) == timeless(same_stats)
 
 
 @pytest.mark.parametrize("name", ["gta-1", "lsgt", "near-dgd+", "extra", "detsgrad", "detno", "et-dogt"])

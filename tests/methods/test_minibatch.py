@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from processes import run_ranks
+from processes import run_ranks, timeless
 from toys import Bowls
 
 import torchdqn
@@ -150,7 +150,7 @@ def test_gloo_gives_the_bits_of_the_simulation(settings):
     work = partial(run_bowls, steps=40, noise=1.0, **settings)
     for real, simulated in zip(run_ranks(work, 4), simulate(work, RING), strict=True):
         np.testing.assert_array_equal(real[0], simulated[0])
-        assert real[1] == simulated[1]
+        assert timeless(real[1]) == timeless(simulated[1])
 
 
 def long_vector(rank):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import transcription
-from processes import run_ranks
+from processes import run_ranks, timeless
 from toys import Bowls
 
 from torchdqn import AdaDQN, Topology, simulate
@@ -69,7 +69,7 @@ def test_gloo_gives_the_bits_and_counts_of_the_simulation(topology):
     work = partial(run_bowls, topology=topology, iterations=8)
     for real, simulated in zip(run_ranks(work, topology.size), simulate(work, topology), strict=True):
         np.testing.assert_array_equal(real[0], simulated[0])
-        assert real[1] == simulated[1]
+        assert timeless(real[1]) == timeless(simulated[1])
         assert real[1].messages_skipped > 0
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pytest
 import torch
-from processes import run_ranks
+from processes import run_ranks, timeless
 
 from torchdqn import AdaDQN, Topology, simulate
 from torchdqn._studies.graphs import benchmark_graph
@@ -73,7 +73,8 @@ def test_the_papers_table(paper):
     assert vectors * paper.parts[0].dimension <= 1.35 * volume
     assert total(paper.results, "gradient_evaluations") <= 1.2 * gradients
     if paper.name == "mushrooms":
-        assert run_ranks(paper.work, 10) == paper.results
+        for (x, own), (same_x, same) in zip(run_ranks(paper.work, 10), paper.results, strict=True):
+            assert (x, timeless(own)) == (same_x, timeless(same))
 
 
 def test_the_default_needs_less_than_the_tuned_paper_method(paper):

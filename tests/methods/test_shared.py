@@ -83,7 +83,7 @@ def noisy_steps(shapes, steps, gradient=lambda index, step, tensor: torch.randn_
         ([(48, 48), (48,), (48,)] * 21, 40),
         ([(32, 32, 3, 3), (32,)] * 6, 40),
         ([(1000, 1000), (1000,)], 200),
-        ([(128, 128), (128,), (128,)] * 61, 200),
+        ([(256, 256), (256,), (256,)] * 16, 200),
     ],
 )
 def test_the_bytes_with_all_headers_are_a_small_share_of_ring_all_reduces(shapes, saving):
