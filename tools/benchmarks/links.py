@@ -47,12 +47,12 @@ def peers(skewed):
     sgd, adam = {"lr": 0.1}, {"optimizer": "fused adam", "lr": 0.002}
     periods = (2, 6) if skewed else (24, 48)
     outer = ({}, {"outer_lr": 1.0, "outer_momentum": 0.5})
-    return installed(
-        [("ddp", sgd), ("ddp", adam), ("decent_dp", sgd)]
-        + [("power_sgd", {"rank": rank, **s}) for rank, s in ((2, sgd), (4, sgd), (4, adam))]
-        + [("post_local_sgd", {"period": p, "lr": 0.1 if skewed else 0.03}) for p in periods]
-        + [("diloco", {"period": p, **s}) for p in periods for s in outer]
-    )
+    entries = [("ddp", adam), ("power_sgd", {"rank": 4, **adam})]
+    entries += [("post_local_sgd", {"period": p, "lr": 0.1 if skewed else 0.03}) for p in periods]
+    entries += [("diloco", {"period": p, **s}) for p in periods for s in outer]
+    if skewed:  # on even data, those that send in every step are far behind at any setting
+        entries += [("ddp", sgd), ("decent_dp", sgd), *(("power_sgd", {"rank": r, **sgd}) for r in (2, 4))]
+    return installed(entries)
 
 
 class Course:
