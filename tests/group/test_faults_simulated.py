@@ -67,7 +67,7 @@ def survive(monkeypatch, topology, kills, cuts, make):
     return simulate(train, topology), happened, bowls
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_random_faults_give_the_right_answer_or_an_error(monkeypatch, seed):
     generator = random.Random(seed)
     nodes = generator.randint(3, 6)

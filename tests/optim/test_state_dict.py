@@ -1,7 +1,7 @@
 """``state_dict`` and ``load_state_dict``: exact resumption, refusals, and the released format."""
 
 import io
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import pytest
@@ -59,12 +59,17 @@ def assert_same_run(results, expected, **tolerance):
             assert result["optimizer"]["traffic"][counter] == other["optimizer"]["traffic"][counter]
 
 
+@cache
+def unbroken_run(kind):
+    return simulate(partial(train, kind=kind, stop=12), TRIO)
+
+
 @pytest.mark.parametrize("stop", [0, 1, 3, 7])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_resumed_run_is_bit_identical(kind, stop):
     saved = simulate(partial(train, kind=kind, stop=stop), TRIO)
     resumed = simulate(partial(train, kind=kind, stop=12, saved=saved, optimizer_first=stop == 3), TRIO)
-    unbroken = simulate(partial(train, kind=kind, stop=12), TRIO)
+    unbroken = unbroken_run(kind)
     assert_same_run(resumed, unbroken, rtol=0, atol=0)
     assert resumed[1]["optimizer"]["progress"] == unbroken[1]["optimizer"]["progress"]
 

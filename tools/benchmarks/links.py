@@ -115,7 +115,7 @@ def timed(course, entry, link, counts):
             runs[0].bytes / runs[0].steps,
         )
     stretch = period * math.ceil(4 / (pace * period))
-    run = race(*entry, course.task, RANKS, stretch, warmup=3 if entry[0] == "power_sgd" else 0)
+    run = race(*entry, course.task, RANKS, stretch, warmup={"power_sgd": 3, "decent_dp": 1}.get(entry[0], 0))
     return (
         [run.seconds / stretch * count for count in reached],
         True,
