@@ -13,8 +13,10 @@ done
 if [ -n "$missing" ]; then
   echo "Installing into .venv; the first time, this takes a few minutes." >&2
   extras=$(IFS=,; echo "$*")
-  .venv/bin/python -m pip install --quiet "$(grep '^torch==' constraints.txt)"
-  .venv/bin/python -m pip install --quiet --constraint constraints.txt --editable ".${extras:+[$extras]}"
+  .venv/bin/python -m pip install --quiet --no-compile "$(grep '^torch==' constraints.txt)"
+  .venv/bin/python -m pip install --quiet --no-compile --constraint constraints.txt --editable ".${extras:+[$extras]}"
+  # pip compiles on one core only. Like pip, pass over the few files that are for another Python.
+  .venv/bin/python -m compileall -qq -j 0 -x '/tests/' .venv/lib torchdqn > /dev/null 2>&1 || true
   for part in torchdqn "$@"; do
     touch "$stamps-$part"
   done
