@@ -230,3 +230,12 @@ def test_the_values_read_back_do_not_grow_with_the_tensors(settings):
         return longer.count - mode.count
 
     assert 0 < simulate(partial(count, 15), PAIR)[0] == simulate(partial(count, 1), PAIR)[0] <= 12
+
+
+def test_nor_do_they_with_a_stepsize_that_is_a_tensor():
+    def count(layers, steps):
+        with ReadBacks() as mode:
+            noisy_steps([(40, 40), (40,)] * layers, steps, lr=torch.tensor(0.1), weight_decay=0.01)
+        return mode.count
+
+    assert 0 < count(15, 4) - count(15, 2) == count(1, 4) - count(1, 2)

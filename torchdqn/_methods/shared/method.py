@@ -189,14 +189,16 @@ class SharedExchange:
         self, gradients: Gradients | None, scale: float, options: Options
     ) -> list[Gradient | None]:
         own: list[Gradient | None] = [None] * len(self._slots)
+        resting = self._resting(options)
         for index, (slot, values) in enumerate(zip(self._slots, gradients or [], strict=False)):
-            if values is not None and not self._rests(index, options):
+            if values is not None and not resting[index]:
                 own[index] = Gradient(slot.flatten(values), 1 / scale if scale else math.inf)
         return own
 
-    def _rests(self, index: int, options: Options) -> bool:
-        built_in, lr = self._settings.local_optimizer is None, options[self._slots[index].group]["lr"]
-        return index in self._context.frozen or (built_in and float(lr) == 0)
+    def _resting(self, options: Options) -> list[bool]:
+        built_in = self._settings.local_optimizer is None
+        still = [built_in and float(group["lr"]) == 0 for group in options]
+        return [i in self._context.frozen or still[slot.group] for i, slot in enumerate(self._slots)]
 
     def _ridges(self, options: Options) -> dict[int, float]:
         """The tree's root adds the weight decay of all nodes: it alone learns in time what is in use."""
@@ -205,8 +207,9 @@ class SharedExchange:
         if not is_root or settings.like_adamw or settings.local_optimizer is not None:
             return {}
         gradients = len(network.membership.members) * (self._gathered.steps + 1)
-        decays = enumerate(float(options[slot.group]["weight_decay"]) for slot in self._slots)
-        return {i: decay * gradients for i, decay in decays if decay and not self._rests(i, options)}
+        by_group, resting = [float(group["weight_decay"]) for group in options], self._resting(options)
+        decays = enumerate(by_group[slot.group] for slot in self._slots)
+        return {i: decay * gradients for i, decay in decays if decay and not resting[i]}
 
     def _draft(
         self, gradients: list[Gradient | None], parts: Sequence[Tensor | None], ridges: dict[int, float]

@@ -61,7 +61,8 @@ class BuiltInSolver:
     def step(self, means: Means, options: Options, gradients: int) -> None:
         if self._count % _MAGNITUDE_INTERVAL == 0:
             self._measure_weights()
-        if not all(abs(float(group["lr"])) * self._largest < _LONGEST_STEP for group in options):
+        numbers = [(float(group["lr"]), float(group["weight_decay"])) for group in options]
+        if not all(abs(lr) * self._largest < _LONGEST_STEP for lr, _ in numbers):
             raise FloatingPointError
         self._count += 1
         # A mean of several gradients is less noisy, and so bears a longer step with less momentum.
@@ -72,7 +73,7 @@ class BuiltInSolver:
         magnitudes = (torch.ones_like(self._magnitudes) if self._like_adamw else self._magnitudes).unbind()
         for index, mean in means.items():
             slot, step = self._slots[index], self._steps[index]
-            lr, decay = (float(options[slot.group][name]) for name in self.option_names)
+            lr, decay = numbers[slot.group]
             if self._like_adamw and decay:
                 self._weights[index].mul_(max(0, 1 - lr * decay) ** gradients)
             stepsize = magnitudes[index] * (lr * factor * self._sizes[index])
