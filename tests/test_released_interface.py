@@ -1,5 +1,6 @@
-"""A program written against release 0.1.0 finds every name, argument and flag that it had."""
+"""A program written against a release finds every name, argument and flag that it had."""
 
+import inspect
 import json
 import re
 from pathlib import Path
@@ -7,9 +8,16 @@ from pathlib import Path
 import pytest
 from released import interface
 
-RELEASED = json.loads((Path(__file__).parent / "released" / "interface_0.1.0.json").read_text())
+RELEASED = {
+    version: json.loads((Path(__file__).parent / "released" / f"interface_{version}.json").read_text())
+    for version in ("0.1.0", "0.2.0")
+}
 # Its constructor needs a private object, so no program can call it.
 MADE_BY_THE_LIBRARY = {"torchdqn.baselines.Node"}
+
+
+def released(part):
+    return [(version, name) for version, record in RELEASED.items() for name in record[part]]
 
 
 def assert_accepts_old_calls(old, new):
@@ -23,9 +31,9 @@ def assert_accepts_old_calls(old, new):
     ]
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_name_keeps_its_arguments_and_members(name):
-    old, new = RELEASED["names"][name], interface.describe(interface.exported()[name])
+@pytest.mark.parametrize(("version", "name"), released("names"))
+def test_a_name_keeps_its_arguments_and_members(version, name):
+    old, new = RELEASED[version]["names"][name], interface.describe(interface.exported()[name])
     assert set(old.get("bases", ())) <= set(new.get("bases", ()))
     if "parameters" in old and name not in MADE_BY_THE_LIBRARY:
         assert_accepts_old_calls(old["parameters"], new["parameters"])
@@ -36,15 +44,27 @@ def test_a_name_keeps_its_arguments_and_members(name):
             assert_accepts_old_calls(parameters, new["members"][member])
 
 
-def test_each_baseline_keeps_its_settings_and_their_defaults():
+@pytest.mark.parametrize("name", ["lightning.AdaDQNStrategy", "transformers.AdaDQNTrainer"])
+def test_a_trainer_takes_the_arguments_of_its_base_class(name):
+    trainer = interface.exported()[f"torchdqn.integrations.{name}"]
+    old, new = interface.parameters(interface.trainer_base(trainer)), interface.parameters(trainer)
+    kinds = {parameter.kind for parameter in inspect.signature(trainer).parameters.values()}
+    if kinds >= {inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD}:  # it passes them on
+        assert not [parameter for parameter in new if " POSITIONAL" in parameter]
+    else:
+        assert_accepts_old_calls(old, new)
+
+
+@pytest.mark.parametrize("version", RELEASED)
+def test_each_baseline_keeps_its_settings_and_their_defaults(version):
     methods = interface.methods()
-    for name, settings in RELEASED["methods"].items():
+    for name, settings in RELEASED[version]["methods"].items():
         assert settings.items() <= methods[name].items(), name
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_a_command_keeps_its_flags(command):
-    old, new = RELEASED["commands"][command], interface.flags(command)
+@pytest.mark.parametrize(("version", "command"), released("commands"))
+def test_a_command_keeps_its_flags(version, command):
+    old, new = RELEASED[version]["commands"][command], interface.flags(command)
     for flag, before in old.items():
         now = new[flag]
         assert (now["nargs"], now["default"]) == (before["nargs"], before["default"]), flag

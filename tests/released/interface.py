@@ -14,8 +14,16 @@ from unittest import mock
 from torchdqn._cli.main import main
 from torchdqn.baselines import METHODS
 
-MODULES = ("torchdqn", "torchdqn.baselines", "torchdqn.problems", "torchdqn.theory")
-COMMANDS = ("", "solve", "reproduce")
+MODULES = (
+    "torchdqn",
+    "torchdqn.baselines",
+    "torchdqn.problems",
+    "torchdqn.theory",
+    "torchdqn.integrations.lightning",
+    "torchdqn.integrations.transformers",
+)
+COMMANDS = ("", "solve", "reproduce", "fit", "predict", "network")
+TRAINERS = ("lightning", "transformers")
 PROTOCOLS = ("__call__", "__enter__", "__exit__", "__len__", "__iter__", "__getitem__", "__eq__")
 
 
@@ -34,8 +42,16 @@ def parameters(function):
     ]
 
 
+def trainer_base(cls):
+    """The class of another library's trainer that ``cls`` extends, if any."""
+    return next((base for base in cls.__mro__ if base.__module__.split(".")[0] in TRAINERS), None)
+
+
 def members(cls):
-    """The parameters of each public method, and None for each attribute."""
+    """The parameters of each public method, and None for each attribute.
+
+    What a trainer's base class has too is that library's interface, and changes with its version.
+    """
     names = set()
     for owner in cls.__mro__:
         if owner.__module__.startswith("torchdqn"):
@@ -47,6 +63,7 @@ def members(cls):
                             r"self\.(\w+)(?=(?:, self\.\w+)*(?::[^=\n]+)? = )", inspect.getsource(init)
                         )
                     )
+    names -= set(dir(trainer_base(cls))) if trainer_base(cls) else set()
     found = {name: getattr(cls, name, None) for name in sorted(names) if name[0] != "_" or name in PROTOCOLS}
     return {name: parameters(value) if callable(value) else None for name, value in found.items()}
 
@@ -60,6 +77,9 @@ def describe(value):
         return {"parameters": parameters(value)} if callable(value) else {}
     bases = [base for base in value.__mro__[1:] if is_public(base)]
     record = {"bases": [base.__name__ for base in bases]}
+    if base := trainer_base(value):
+        own = [parameter for parameter in parameters(value) if parameter not in parameters(base)]
+        return {"bases": [base.__name__], "parameters": own, "members": members(value)}
     with contextlib.suppress(ValueError):  # the constructor is a built-in class's
         record["parameters"] = parameters(value)
     return record | {"members": members(value)}
@@ -74,7 +94,7 @@ def flags(command):
         main([*command.split(), "--help"])
     actions = print_help.call_args.args[0]._actions
     positionals = [action for action in actions if not action.option_strings]
-    return {
+    found = {
         name: {
             "nargs": action.nargs,
             "default": action.default,
@@ -84,6 +104,7 @@ def flags(command):
         for action in actions
         for name in action.option_strings or [f"positional {positionals.index(action)}"]
     }
+    return json.loads(json.dumps(found, default=str))
 
 
 def methods():
