@@ -4,9 +4,9 @@ from ._checkpoints.checkpoints import Checkpoints
 from ._links.errors import NetworkError
 from ._links.simulation import simulate
 from ._monitor.monitor import Monitor
-from ._optim.adadqn import AdaDQN
-from ._optim.optimizer import DecentralizedOptimizer
-from ._optim.stats import Stats
+from ._optim.contract.adadqn import AdaDQN
+from ._optim.contract.optimizer import DecentralizedOptimizer
+from ._optim.contract.stats import Stats
 from ._topology.topology import Topology
 
 __all__ = [

@@ -18,7 +18,7 @@ from processes import kill, run_ranks, torchrun, was_restarted
 from torch.distributed.run import parse_args
 
 from torchdqn._cli.main import main
-from torchdqn._optim.optimizer import DecentralizedOptimizer
+from torchdqn._optim.contract.optimizer import DecentralizedOptimizer
 from torchdqn.problems import Logistic
 
 # One class in site0, and no last feature in site1.

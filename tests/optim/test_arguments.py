@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torchdqn import AdaDQN, Topology, simulate
-from torchdqn._optim.exchanges import EXCHANGES, Exchange
+from torchdqn._optim.engines.exchanges import EXCHANGES, Exchange
 
 PAIR = Topology.path(2)
 

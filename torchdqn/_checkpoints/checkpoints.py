@@ -15,7 +15,7 @@ from torch import nn
 
 from .._checks import require_count
 from .._links.errors import DisagreementError
-from .._optim.optimizer import DecentralizedOptimizer
+from .._optim.contract.optimizer import DecentralizedOptimizer
 from .common_errors import raising_on_all_ranks
 from .files import RankFiles, ranks_by_step
 from .generators import generator_states, restore_generators

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 
 from .._links.errors import DisagreementError
-from .._optim.optimizer import DecentralizedOptimizer
+from .._optim.contract.optimizer import DecentralizedOptimizer
 
 _MESSAGE_BYTES = 2000
 

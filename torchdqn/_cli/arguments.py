@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._compression.codecs import CODECS
-from .._optim.optimizer import DEFAULT_TIMEOUT
+from .._optim.contract.optimizer import DEFAULT_TIMEOUT
 from .._tables.named import NAMES
 from .._tables.two_classes.dataset import PARTITIONS
 from . import fit, graphs, methods, solve

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from .._links.errors import NetworkError
 from .._links.simulation import simulate
 from .._links.world import World
-from .._optim.optimizer import DecentralizedOptimizer
+from .._optim.contract.optimizer import DecentralizedOptimizer
 from . import exit_codes, outputs, result
 from .graphs import choose_topology
 from .memory import Budget

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import baselines
-from .._optim.adadqn import AdaDQN
-from .._optim.optimizer import DecentralizedOptimizer
+from .._optim.contract.adadqn import AdaDQN
+from .._optim.contract.optimizer import DecentralizedOptimizer
 from .._topology.topology import Topology
 
 DEFAULT = "adadqn"

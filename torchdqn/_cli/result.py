@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._optim.optimizer import DecentralizedOptimizer
+from .._optim.contract.optimizer import DecentralizedOptimizer
 from .task import Shard
 
 VERSION = 1

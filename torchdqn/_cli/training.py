@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._checkpoints.checkpoints import Checkpoints
 from .._checkpoints.schedulers import catch_up
 from .._monitor.monitor import Monitor
-from .._optim.optimizer import DecentralizedOptimizer
+from .._optim.contract.optimizer import DecentralizedOptimizer
 from .progress import ProgressBar
 from .rank_files import for_rank
 from .task import Shard

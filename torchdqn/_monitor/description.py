@@ -3,7 +3,7 @@
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import summary
 
-from .._optim.optimizer import DecentralizedOptimizer
+from .._optim.contract.optimizer import DecentralizedOptimizer
 
 
 def describe(optimizer: DecentralizedOptimizer) -> list[Summary]:

@@ -9,8 +9,8 @@ from typing import Any, Self, SupportsFloat
 from torch import Tensor
 
 from .._checks import require_count
-from .._optim.optimizer import DecentralizedOptimizer
-from .._optim.stats import Stats
+from .._optim.contract.optimizer import DecentralizedOptimizer
+from .._optim.contract.stats import Stats
 from . import overview
 
 

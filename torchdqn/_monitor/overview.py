@@ -7,8 +7,8 @@ share a capitalised prefix, and are numbered.
 import time
 from collections.abc import Mapping
 
-from .._optim.optimizer import DecentralizedOptimizer
-from .._optim.stats import Stats
+from .._optim.contract.optimizer import DecentralizedOptimizer
+from .._optim.contract.stats import Stats
 
 _REPEATED = {"loss": "Overview/1 loss", "accuracy": "Overview/2 accuracy"}
 BYTES = "Overview/3 bytes sent, % of all-reduce"

@@ -17,8 +17,8 @@ from torch import Tensor
 from .._links.simulation import simulate
 from .._methods.node import Point
 from .._methods.vectors import norm
-from .._optim.adadqn import AdaDQN
-from .._optim.optimizer import DecentralizedOptimizer
+from .._optim.contract.adadqn import AdaDQN
+from .._optim.contract.optimizer import DecentralizedOptimizer
 from .._topology.topology import Topology
 from ..baselines import METHODS, create, default_lr
 from .workloads import Problem, Workload, build

@@ -12,8 +12,8 @@ from .._checks import require_choice, require_number
 from .._methods.node import AnyMethod, NamedMethod
 from .._methods.paper.curvature import MemorylessBFGS
 from .._methods.paper.method import DecayingTrigger, StoppingRule, Tracking
-from .._optim.descriptions import settings_of
-from .._optim.optimizer import DEFAULT_TIMEOUT, DecentralizedOptimizer, OnFailure
+from .._optim.contract.optimizer import DEFAULT_TIMEOUT, DecentralizedOptimizer, OnFailure
+from .._optim.replica.descriptions import settings_of
 from .._topology.topology import Topology
 from ._stepsizes import stepsize
 from ._tracked import LaggedTracking, PartlyMixedTracking

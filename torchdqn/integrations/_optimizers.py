@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._optim.adadqn import AdaDQN
-from .._optim.trainers import exchange_of
+from .._optim.contract.adadqn import AdaDQN
+from .._optim.contract.trainers import exchange_of
 
 
 def require_adadqn(optimizer: Any, cure: str) -> AdaDQN:

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._links.sites import VARIABLE
 from .._links.world import World
-from .._optim.adadqn import AdaDQN
-from .._optim.optimizer import DEFAULT_TIMEOUT
+from .._optim.contract.adadqn import AdaDQN
+from .._optim.contract.optimizer import DEFAULT_TIMEOUT
 
 Reduction = Literal["mean", "sum", "max", "min"]
 

@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .._optim.adadqn import AdaDQN
-from .._optim.trainers import bind
+from .._optim.contract.adadqn import AdaDQN
+from .._optim.contract.trainers import bind
 from ._clipping import CommonClipping
 from ._loaders import evened
 from ._optimizers import abandon, clipping_period, require_adadqn, require_one_model, synchronize

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from .._checkpoints.files import dump, replacing
-from .._optim.adadqn import AdaDQN
-from .._optim.trainers import bind
+from .._optim.contract.adadqn import AdaDQN
+from .._optim.contract.trainers import bind
 from ._clipping import CommonClipping
 from ._optimizers import abandon, clipping_period, require_adadqn, require_one_model, synchronize
 from ._ranks import Ranks, between_sites, shuffling_seed

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from .._methods.gossip.method import GossipExchange
-from .._methods.gossip.settings import GossipSettings
-from .._methods.minibatch import Context, MinibatchMethod, Options
-from .._methods.shared.method import SharedExchange
-from .._methods.shared.settings import SharedSettings
+from ..._methods.gossip.method import GossipExchange
+from ..._methods.gossip.settings import GossipSettings
+from ..._methods.minibatch import Context, MinibatchMethod, Options
+from ..._methods.shared.method import SharedExchange
+from ..._methods.shared.settings import SharedSettings
 
 
 class _Method(MinibatchMethod, Protocol):

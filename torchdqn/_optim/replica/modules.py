@@ -8,9 +8,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .._group.network import Network
+from ..._group.network import Network
+from ..network.collectives import mean
 from . import module_search
-from .collectives import mean
 
 
 class Surroundings:

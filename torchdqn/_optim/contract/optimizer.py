@@ -11,22 +11,23 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from .._checks import require_choice, require_number
-from .._group.connection import Connection
-from .._group.network import Combine
-from .._links.errors import NetworkError
-from .._methods.node import AnyMethod
-from .._topology.topology import Topology, summary
-from . import collectives, saved_state
-from .copies import copied
-from .descriptions import describe, option_as_json
-from .engine import FULL_GRADIENT, Closure
-from .flat import all_parameters
-from .full_gradient import FullGradientEngine
-from .migrations import VERSION
-from .plans import Plan
-from .replica import Replica
-from .session import Call, FailurePolicy, Session
+from ..._checks import require_choice, require_number
+from ..._group.connection import Connection
+from ..._group.network import Combine
+from ..._links.errors import NetworkError
+from ..._methods.node import AnyMethod
+from ..._topology.topology import Topology, summary
+from ..engines.engine import FULL_GRADIENT, Closure
+from ..engines.full_gradient import FullGradientEngine
+from ..engines.plans import Plan
+from ..migrations import VERSION
+from ..network import collectives
+from ..network.session import Call, FailurePolicy, Session
+from ..replica import saved_state
+from ..replica.copies import copied
+from ..replica.descriptions import describe, option_as_json
+from ..replica.flat import all_parameters
+from ..replica.replica import Replica
 from .stats import Stats
 
 OnFailure = Literal["raise", "continue"]

@@ -6,14 +6,14 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._group.network import Network
-from .._methods.interrupts import deferred_interrupt
-from .._methods.local_optimizer import options_of
-from .._methods.minibatch import Context, Gradients, Progress
-from .copies import copied
+from ..._group.network import Network
+from ..._methods.interrupts import deferred_interrupt
+from ..._methods.local_optimizer import options_of
+from ..._methods.minibatch import Context, Gradients, Progress
+from ..replica.copies import copied
+from ..replica.flat import FlatParameters
 from .engine import Engine
 from .exchanges import Exchange
-from .flat import FlatParameters
 
 
 class MinibatchEngine(Engine):

@@ -2,7 +2,7 @@
 
 from torch import nn
 
-from .engine import MINIBATCH
+from ..engines.engine import MINIBATCH
 from .optimizer import DecentralizedOptimizer
 
 

@@ -2,11 +2,11 @@
 
 from typing import Any, TypedDict, cast
 
-from .._topology.topology import Topology
+from ..._topology.topology import Topology
+from ..engines.plans import Plan
+from ..migrations import VERSION, migrated
 from .descriptions import SIZE
 from .flat import Groups
-from .migrations import VERSION, migrated
-from .plans import Plan
 
 RANK, TOPOLOGY = "the rank", "the topology (graph)"
 _ANY_RANK = "any rank"

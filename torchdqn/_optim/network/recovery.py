@@ -4,9 +4,9 @@ import logging
 from collections.abc import Callable
 from typing import TypeVar
 
-from .._group.agreement import CutOffError
-from .._group.connection import Connection
-from .replica import Replica
+from ..._group.agreement import CutOffError
+from ..._group.connection import Connection
+from ..replica.replica import Replica
 
 Result = TypeVar("Result")
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._group.network import Network
-from .._group.packing import pack, unpack
+from ..._group.network import Network
+from ..._group.packing import pack, unpack
 from . import collectives
 
 _BATCH_BYTES = 1 << 22  # small tensors travel together, to save round trips

@@ -4,11 +4,11 @@ import json
 import zlib
 from typing import Any, NamedTuple
 
-from .._group.connection import Connection
-from .._links.errors import DisagreementError
-from .._methods.minibatch import Progress
+from ..._group.connection import Connection
+from ..._links.errors import DisagreementError
+from ..._methods.minibatch import Progress
+from ..engines.engine import FULL_GRADIENT, MINIBATCH
 from . import collectives
-from .engine import FULL_GRADIENT, MINIBATCH
 
 
 class Start(NamedTuple):

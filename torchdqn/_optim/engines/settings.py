@@ -3,9 +3,9 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .._checks import require_choice, require_count, require_number
-from .._compression.codecs import CODECS
-from .._methods.minibatch import LocalOptimizer
+from ..._checks import require_choice, require_count, require_number
+from ..._compression.codecs import CODECS
+from ..._methods.minibatch import LocalOptimizer
 from .engine import FULL_GRADIENT, MINIBATCH
 from .exchanges import EXCHANGES
 

@@ -7,18 +7,18 @@ import torch
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
-from .._checks import require_number
-from .._methods.minibatch import LocalOptimizer
-from .._methods.node import NamedMethod
-from .._methods.paper.curvature import MemorylessBFGS
-from .._methods.paper.method import DecayingTrigger, StoppingRule, Tracking
-from .._topology.topology import Topology
-from .descriptions import settings_of
-from .engine import FULL_GRADIENT, MINIBATCH, Closure
-from .minibatch import MinibatchEngine
+from ..._checks import require_number
+from ..._methods.minibatch import LocalOptimizer
+from ..._methods.node import NamedMethod
+from ..._methods.paper.curvature import MemorylessBFGS
+from ..._methods.paper.method import DecayingTrigger, StoppingRule, Tracking
+from ..._topology.topology import Topology
+from ..engines.engine import FULL_GRADIENT, MINIBATCH, Closure
+from ..engines.minibatch import MinibatchEngine
+from ..engines.plans import Plan, TuningFreePlan
+from ..engines.settings import Settings
+from ..replica.descriptions import settings_of
 from .optimizer import DEFAULT_TIMEOUT, DecentralizedOptimizer, OnFailure
-from .plans import Plan, TuningFreePlan
-from .settings import Settings
 from .stepsize_alarm import StepsizeAlarm
 
 

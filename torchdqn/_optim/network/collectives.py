@@ -7,9 +7,9 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .._group.network import Network
-from .._methods.node import Point
-from .._methods.vectors import dot, norm
+from ..._group.network import Network
+from ..._methods.node import Point
+from ..._methods.vectors import dot, norm
 
 _PIECE = 1 << 20  # elements in one message, which bounds the extra memory
 

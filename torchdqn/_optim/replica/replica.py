@@ -7,18 +7,18 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .._group.connection import Connection
-from .._methods.local_optimizer import options_of
-from .._methods.minibatch import Progress
-from . import collectives
+from ..._group.connection import Connection
+from ..._methods.local_optimizer import options_of
+from ..._methods.minibatch import Progress
+from ..engines.engine import Engine
+from ..engines.plans import Choices, Parts, Plan
+from ..network import collectives
+from ..network.equalising import equalise, hand_out
+from ..network.start import Start, agree_on_start
 from .descriptions import describe
-from .engine import Engine
-from .equalising import equalise, hand_out
 from .flat import FlatParameters, all_parameters, trained_numbers
 from .modules import Surroundings, average_statistics
-from .plans import Choices, Parts, Plan
 from .saved_state import Saved
-from .start import Start, agree_on_start
 
 
 class Replica:

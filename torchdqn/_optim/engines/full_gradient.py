@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._group.network import Network
-from .._links.errors import DisagreementError
-from .._methods.node import AnyMethod, Node, Point
-from .._methods.vectors import dot, is_finite, norm
-from .copies import copied
+from ..._group.network import Network
+from ..._links.errors import DisagreementError
+from ..._methods.node import AnyMethod, Node, Point
+from ..._methods.vectors import dot, is_finite, norm
+from ..replica.copies import copied
+from ..replica.flat import FlatParameters
 from .engine import Closure, Engine, Progress
-from .flat import FlatParameters
 
 _CHECK_INTERVAL = 25
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from .._group.network import Network
-from .._methods.minibatch import Progress as Progress
-from .flat import FlatParameters
+from ..._group.network import Network
+from ..._methods.minibatch import Progress as Progress
+from ..replica.flat import FlatParameters
 
 Closure = Callable[[], Any]
 

@@ -2,7 +2,7 @@
 
 import warnings
 
-from .flat import Groups
+from ..replica.flat import Groups
 
 _LOWEST_USEFUL_LR = 0.01
 _PATIENCE = 20  # steps without a rise, after which a warm-up is over

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import from_dlpack
 
-from .._methods.minibatch import Slot
-from .._methods.vectors import PIECE
+from ..._methods.minibatch import Slot
+from ..._methods.vectors import PIECE
 
 Groups = Sequence[dict[str, Any]]
 

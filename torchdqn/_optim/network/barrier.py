@@ -6,13 +6,13 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from enum import Enum
 
-from .._group.connection import Connection
-from .._group.inbox import Duty, Superseded
-from .._links.errors import DisagreementError, NetworkError
+from ..._group.connection import Connection
+from ..._group.inbox import Duty, Superseded
+from ..._links.errors import DisagreementError, NetworkError
+from ..engines.engine import MINIBATCH
+from ..replica.replica import Replica
 from . import collectives
-from .engine import MINIBATCH
 from .recovery import Recovery
-from .replica import Replica
 
 _thread = threading.local()  # a simulated node is a thread
 

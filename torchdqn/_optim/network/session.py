@@ -9,19 +9,19 @@ from typing import NamedTuple, TypeVar, cast
 
 import torch
 
-from .._checks import require_choice, require_number
-from .._group.connection import Connection
-from .._group.endpoint import Traffic
-from .._links.errors import DisagreementError, NetworkError
-from .._links.world import World
-from .._topology.topology import Topology
+from ..._checks import require_choice, require_number
+from ..._group.connection import Connection
+from ..._group.endpoint import Traffic
+from ..._links.errors import DisagreementError, NetworkError
+from ..._links.world import World
+from ..._topology.topology import Topology
+from ..engines.engine import FULL_GRADIENT
+from ..replica.replica import Replica
+from ..replica.saved_state import Saved
 from . import exits
 from .barrier import Barrier
 from .barrier import Call as Call
-from .engine import FULL_GRADIENT
 from .recovery import Recovery
-from .replica import Replica
-from .saved_state import Saved
 
 Result = TypeVar("Result")
 

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 from torch.optim import Optimizer
 
-from .._group.network import Network
-from .._methods.local_optimizer import options_of, probe
-from .._methods.minibatch import Progress
-from .._methods.node import AnyMethod, NamedMethod
-from .._methods.self_tuning.method import SelfTuning
-from .descriptions import as_json, option_as_json, settings_of
+from ..._group.network import Network
+from ..._methods.local_optimizer import options_of, probe
+from ..._methods.minibatch import Progress
+from ..._methods.node import AnyMethod, NamedMethod
+from ..._methods.self_tuning.method import SelfTuning
+from ..replica.descriptions import as_json, option_as_json, settings_of
+from ..replica.flat import FlatParameters
 from .engine import FULL_GRADIENT, MINIBATCH, Engine
 from .exchanges import EXCHANGES
-from .flat import FlatParameters
 from .full_gradient import FullGradientEngine
 from .minibatch import MinibatchEngine
 from .settings import Settings

@@ -1,0 +1,1 @@
+"""The ``torch.optim`` contract: arguments, groups, closures, hooks and ``state_dict``."""

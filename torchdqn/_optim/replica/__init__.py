@@ -1,0 +1,1 @@
+"""This rank's replica of the model: its flat parameters, its buffers and its saved state."""
