@@ -19,7 +19,7 @@ LAYERS = [
     ["_links"],
     ["_topology"],
     ["_tables"],
-    ["_checks", "_text"],
+    ["_checks", "_text", "_version"],
 ]
 DEPTH = {package: depth for depth, row in enumerate(LAYERS) for package in row}
 

@@ -8,6 +8,7 @@ from ._optim.contract.adadqn import AdaDQN
 from ._optim.contract.optimizer import DecentralizedOptimizer
 from ._optim.contract.stats import Stats
 from ._topology.topology import Topology
+from ._version import __version__ as __version__
 
 __all__ = [
     "AdaDQN",

@@ -43,16 +43,16 @@ def extend(endpoint: Endpoint, state: Callable[[], Any]) -> bool:
     endpoint.offers = frozenset()
     # A link between members needs the word of both ends.
     edges = sorted((a, b) for a, b in offers if a < b and (b, a) in offers)
-    members = set(before.members)
+    members = list(before.seniority)
     newcomer, sponsor = min(((b, a) for a, b in offers if b not in members), default=(None, None))
     if newcomer is not None and sponsor is not None:
-        members.add(newcomer)
+        members.append(newcomer)
         edges.append((min(newcomer, sponsor), max(newcomer, sponsor)))
     if not edges:
         return False
     after = endpoint.membership_of(members, [*before.edges, *edges], before.epoch + 1)
     if newcomer is not None and sponsor == endpoint.rank:
-        for payload in pack((after.members, after.edges, after.epoch, endpoint.generation, state())):
+        for payload in pack((after.seniority, after.edges, after.epoch, endpoint.generation, state())):
             endpoint.send(newcomer, Channel.WELCOME, payload)
     if newcomer is None:
         _log.info(

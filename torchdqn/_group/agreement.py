@@ -104,7 +104,7 @@ def survivors(endpoint: Endpoint, facts: set[Fact]) -> Membership:
             endpoint.iteration,
         )
     edges = [edge for edge in before.edges if edge[0] in members and graph.has_edge(*edge)]
-    return endpoint.membership_of(members, edges, before.epoch + 1)
+    return endpoint.membership_of(filter(members.__contains__, before.seniority), edges, before.epoch + 1)
 
 
 def _announce(

@@ -33,9 +33,9 @@ class Connection(Endpoint):
     """Two networks over the same links and members: ``training`` for the method, ``control`` for all else."""
 
     def __init__(
-        self, rank: int, topology: Topology, links: Links, traffic: Traffic, description: Mapping[str, Any]
+        self, world: World, topology: Topology, links: Links, traffic: Traffic, description: Mapping[str, Any]
     ) -> None:
-        super().__init__(rank, topology, links, traffic)
+        super().__init__(world, topology, links, traffic)
         self.error: BaseException | None = None
         self.closed = False
         self.welcome: admission.Welcome | None = None  # received, but not yet accepted
@@ -64,9 +64,7 @@ class Connection(Endpoint):
         If they are training already, the connection is ``outside`` and holds their ``welcome``.
         """
         description = {"protocol version": _PROTOCOL, "topology": summary(topology), **description}
-        connection = cls(
-            world.rank, topology, world.link(topology, timeout), traffic or Traffic(), description
-        )
+        connection = cls(world, topology, world.link(topology, timeout), traffic or Traffic(), description)
         connection.allow(largest_payload)
         try:
             try:
@@ -160,7 +158,7 @@ class Connection(Endpoint):
     def alone(self) -> Iterator[None]:
         """In the block this node is the only member, and sends nothing."""
         control = self.control
-        endpoint = Endpoint(self.rank, self.topology, self.links, self.traffic)
+        endpoint = Endpoint(self.world, self.topology, self.links, self.traffic)
         endpoint.membership, endpoint.weights = self.membership_of([self.rank], [], 0), {}
         self.control = Network(endpoint, Inbox(endpoint, Channel.CONTROL))
         try:

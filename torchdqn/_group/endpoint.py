@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._links.errors import DisagreementError, NetworkError
 from .._links.links import HEADER_BYTES, Channel, Links, Message, Outage
+from .._links.world import World
 from .._topology.membership import Edge, Membership
 from .._topology.topology import Topology, full_membership
 from .packing import decode_json, encode_json
@@ -35,8 +36,9 @@ class Endpoint:
     Without, it raises here and, through a notice passed from neighbour to neighbour, everywhere else.
     """
 
-    def __init__(self, rank: int, topology: Topology, links: Links, traffic: Traffic) -> None:
-        self.rank = rank
+    def __init__(self, world: World, topology: Topology, links: Links, traffic: Traffic) -> None:
+        self.world = world
+        self.rank = rank = world.rank
         self.topology = topology
         self.links = links
         self.traffic = traffic

@@ -43,6 +43,10 @@ class Network:
         """Each neighbour, in rank order, with its weight in the mixing matrix."""
         return self.endpoint.weights
 
+    def name(self, rank: int | None = None) -> str:
+        """What a message calls a node, by default this one: "rank 1", or "site b (rank 1)"."""
+        return self.endpoint.world.name(self.rank if rank is None else rank)
+
     def buffer(self, size: int) -> Tensor:
         """Bytes to write a payload into."""
         return self.endpoint.links.buffer(size)

@@ -59,6 +59,10 @@ class World:
         site = load_site(path)
         return cls(site.rank, site.size, site=site, launched=True)
 
+    def name(self, rank: int) -> str:
+        """What a message calls a node: "rank 1", or between sites "site b (rank 1)"."""
+        return f"rank {rank}" if self.site is None else self.site.describe(rank)
+
     def fitted(self, topology: Topology | None) -> Topology:
         """The topology to use: the given one if it fits, or a default."""
         if topology is None:

@@ -14,12 +14,24 @@ _ROOT_SEARCHES = 8
 
 
 class Membership:
-    """The ranks that take part, with their mixing matrix and tree. ``epoch`` counts the changes so far."""
+    """The ranks that take part in one epoch, with their graph, mixing matrix and tree.
 
-    def __init__(self, matrix: Matrix, members: Iterable[int], epoch: int = 0) -> None:
+    A rank is a member's identity. It never changes or passes to another, so the ranks may have gaps.
+
+    Attributes:
+        seniority: The members in the order in which they came in, the longest-serving first.
+        epoch: The number of changes so far.
+        roster: The members and links that there would be if none were lost.
+    """
+
+    def __init__(
+        self, matrix: Matrix, members: Iterable[int], epoch: int = 0, roster: "Membership | None" = None
+    ) -> None:
         self.matrix = matrix
-        self.members = tuple(sorted(members))
+        self.seniority = tuple(members)
+        self.members = tuple(sorted(self.seniority))
         self.epoch = epoch
+        self.roster: Membership = roster or self
         self._reaches: dict[int, int] = {}
 
     def weights(self, rank: int) -> dict[int, float]:
@@ -68,7 +80,7 @@ class Membership:
             matrix[a, a] += matrix[a, b]
             matrix[b, b] += matrix[a, b]
             matrix[a, b] = matrix[b, a] = 0.0
-        return Membership(matrix, members, epoch)
+        return Membership(matrix, members, epoch, self)
 
     def _centre(self) -> int:
         """The middle of a long shortest path, unless a few searches find a better root, as in a grid."""
