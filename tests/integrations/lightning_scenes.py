@@ -1,14 +1,19 @@
 """What each of two processes does with Lightning."""
 
+import gc
 import os
 from pathlib import Path
+from unittest import mock
 
 import lightning
 import pytest
 import torch
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import BaseFinetuning, EarlyStopping, LambdaCallback, ModelCheckpoint
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.trainer.connectors import accelerator_connector
 from loopback_sites import eventually
 from processes import ROOT
 from scenes import flat, gradient_bytes, printed, refusal, tcp_bytes_received
@@ -69,13 +74,14 @@ class Stream(IterableDataset):
 
 def make(**arguments):
     defaults = {
+        "accelerator": "cpu",
         "strategy": AdaDQNStrategy(),
         "devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1)),
         "max_epochs": 2,
         "enable_checkpointing": any(isinstance(c, ModelCheckpoint) for c in arguments.get("callbacks", ())),
     }
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    return lightning.Trainer(accelerator="cpu", **quiet, **defaults | arguments)
+    return lightning.Trainer(**quiet, **defaults | arguments)
 
 
 def half_precision():
@@ -284,7 +290,49 @@ def a_site_is_late(rank, folder):
     return str(caught.value)
 
 
-def alone(rank, folder):
+def forget_the_launcher():
     for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE", "TORCHELASTIC_RUN_ID"):
         os.environ.pop(name)
+
+
+def notebook_and_mac(rank, folder):
+    """The steps of one device in each, and what else a Mac does. Its device is the CPU here."""
+
+    def steps(**arguments):
+        trainer = make(**arguments)
+        trainer.fit(Classifier(), loader(16))
+        assert type(trainer.strategy) is AdaDQNStrategy
+        return trainer.optimizers[0].stats.steps, type(trainer.accelerator).__name__
+
+    forget_the_launcher()
+    with mock.patch.object(accelerator_connector, "_IS_INTERACTIVE", True):
+        results = {"notebook": steps()}
+    with mock.patch.multiple(
+        MPSAccelerator,
+        is_available=staticmethod(lambda: True),
+        parse_devices=staticmethod(lambda devices: [0]),
+        get_parallel_devices=staticmethod(lambda devices: [torch.device("cpu")]),
+        setup_device=lambda self, device: None,
+    ):
+        return results | {
+            "mac": steps(accelerator="mps"),
+            "ddp": refusal(make, accelerator="auto", strategy=DDPStrategy()),
+            "two macs": refusal(make, accelerator="mps", num_nodes=2),
+            "cpu processes": make(devices=2).strategy.launcher.num_processes,
+        }
+
+
+def no_search(rank, folder):
+    """Neither the heap nor the caller's frame is looked at."""
+    trainer = make(plugins=[half_precision()], gradient_clip_val=0.01)
+    with (
+        mock.patch.object(gc, "get_objects", None),
+        mock.patch.object(AdaDQN, "_step_supports_amp_scaling", True),
+    ):
+        trainer.fit(Classifier(), loader(32))
+    return trainer.optimizers[0].stats.steps, trainer.optimizers[0]._step_supports_amp_scaling
+
+
+def alone(rank, folder):
+    forget_the_launcher()
     return train_save_resume(0, folder / str(rank), loader(96)), torch.distributed.is_initialized()

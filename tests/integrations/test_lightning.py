@@ -16,10 +16,10 @@ pytestmark = pytest.mark.skipif(
 @pytest.fixture(scope="module")
 def played(tmp_path_factory):
     sites = "sites_train_and_resume early_stopping mixed_precision one_rank_raises a_site_is_late"
-    # The first three need a process without a process group.
-    ranks = """alone released_recipe released_recipe_with_16_mixed_and_clipping example train_save_resume
-        early_stopping mixed_precision uneven_batches unfreezing batch_norm two_optimizers_by_hand refusals
-        one_rank_raises"""
+    # The first four need a process without a process group.
+    ranks = """alone notebook_and_mac released_recipe released_recipe_with_16_mixed_and_clipping example
+        train_save_resume early_stopping mixed_precision no_search uneven_batches unfreezing batch_norm
+        two_optimizers_by_hand refusals one_rank_raises"""
     return play(
         "lightning_scenes", tmp_path_factory.mktemp("lightning"), sites=sites.split(), ranks=ranks.split()
     )
@@ -101,6 +101,18 @@ def test_one_process_needs_no_process_group(ranks):
     run, has_group = ranks["alone"][0]
     assert_trained_saved_and_resumed(run)
     assert not has_group
+
+
+def test_one_device_trains_in_a_notebook_and_on_apple_silicon(ranks):
+    results = ranks["notebook_and_mac"][0]
+    assert (results["notebook"], results["mac"]) == ((4, "CPUAccelerator"), (4, "MPSAccelerator"))
+    assert "not supported on the MPS" in results["ddp"]
+    assert "make each Mac a site" in results["two macs"]
+    assert results["cpu processes"] == 2
+
+
+def test_the_strategy_searches_neither_the_heap_nor_the_stack(ranks):
+    assert ranks["no_search"] == [(4, True)] * 2
 
 
 @pytest.mark.parametrize("script", ["example", "released_recipe"])

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .._optim.contract.adadqn import AdaDQN
-from .._optim.contract.trainers import bind
+from .._optim.contract.trainers import bind, let_scaler_skip
 from ._clipping import CommonClipping
 from ._loaders import evened
 from ._optimizers import abandon, clipping_period, require_adadqn, require_one_model, synchronize
@@ -16,8 +16,11 @@ from ._ranks import Ranks, Reduction, between_sites, shuffling_seed
 
 try:
     from lightning.pytorch import LightningModule, Trainer
+    from lightning.pytorch.accelerators import MPSAccelerator
     from lightning.pytorch.strategies import DDPStrategy, Strategy
     from lightning.pytorch.trainer.states import TrainerFn, TrainerStatus
+
+    from ._apple_silicon import AllowedOnMPS
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         f"AdaDQNStrategy needs Lightning ({error}): run pip install lightning", name=error.name
@@ -28,7 +31,7 @@ __all__ = ["AdaDQNStrategy"]
 _REDUCTIONS: dict[str, Reduction] = {"mean": "mean", "avg": "mean", "sum": "sum", "max": "max", "min": "min"}
 
 
-class AdaDQNStrategy(DDPStrategy):
+class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
     """``DDPStrategy`` without the DDP wrapper: the gradients travel through ``AdaDQN`` alone.
 
     It takes ``DDPStrategy``'s arguments; those that configure the wrapper have no effect. Launching, the
@@ -49,7 +52,16 @@ class AdaDQNStrategy(DDPStrategy):
                 "with TORCHDQN_SITE set, each site is one process: pass devices=1 and num_nodes=1, or make "
                 "each device a site of its own"
             )
+        if isinstance(self.accelerator, MPSAccelerator) and self.num_nodes > 1:
+            raise ValueError(
+                'Lightning runs only one process on MPS: pass accelerator="cpu", or make each Mac a site'
+            )
         super().set_world_ranks()
+
+    def _configure_launcher(self) -> None:
+        # One process has no others to start, and a notebook refuses the launcher that would start them.
+        if self._start_method != "popen" or max(self.world_size, self.num_nodes * self.num_processes) > 1:
+            super()._configure_launcher()
 
     def setup_distributed(self) -> None:
         # One process needs no process group, whose store would listen on a port.
@@ -80,7 +92,10 @@ class AdaDQNStrategy(DDPStrategy):
                 optimizer.close()
         for given in self.optimizers:
             cure = "return torchdqn.AdaDQN(self.parameters()) from configure_optimizers"
-            bind(require_adadqn(given, cure), self._module)
+            optimizer = require_adadqn(given, cure)
+            bind(optimizer, self._module)
+            # Lightning refuses to clip the gradients of an optimizer that handles overflows itself.
+            let_scaler_skip(optimizer, True)
 
     def on_train_start(self) -> None:
         for optimizer in self._adadqns():  # only now has a checkpoint been loaded into them
@@ -94,14 +109,22 @@ class AdaDQNStrategy(DDPStrategy):
     def optimizer_step(
         self, optimizer: Optimizer, closure: Callable[[], Any], model: nn.Module | None = None, **kwargs: Any
     ) -> Any:
-        if getattr(self.precision_plugin, "scaler", None) is None or not isinstance(optimizer, AdaDQN):
+        scaler = getattr(self.precision_plugin, "scaler", None)
+        if scaler is None or not isinstance(optimizer, AdaDQN):
             return super().optimizer_step(optimizer, closure, model, **kwargs)
-        steps = optimizer.stats.steps
+        steps, scale = optimizer.stats.steps, scaler.get_scale()
         result = super().optimizer_step(optimizer, closure, model, **kwargs)
         if optimizer.stats.steps == steps:
-            # With a scaler, Lightning skips the step if training_step returned None, as a site's may.
-            optimizer.zero_grad()
-            optimizer.step()
+            # The scaler skips the step after an overflow, and Lightning if training_step returned None, as a
+            # site's may. The other ranks wait for this one's part in the exchange all the same.
+            overflowed = scaler.get_scale() < scale
+            if not overflowed:
+                optimizer.zero_grad()
+            vars(optimizer)["found_inf"] = overflowed
+            try:
+                optimizer.step()
+            finally:
+                del vars(optimizer)["found_inf"]
         return result
 
     def on_validation_start(self) -> None:
@@ -147,6 +170,8 @@ class AdaDQNStrategy(DDPStrategy):
             self._ranks.close()
             self._ranks = None
             vars(self.precision_plugin).pop("clip_grad_by_norm", None)
+        for optimizer in self._adadqns():
+            let_scaler_skip(optimizer, False)
         super().teardown()
 
     @property

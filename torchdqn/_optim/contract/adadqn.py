@@ -1,6 +1,5 @@
 """AdaDQN: the tuning-free default, and the paper's method."""
 
-import sys
 from typing import Any, cast
 
 import torch
@@ -18,6 +17,7 @@ from ..engines.minibatch import MinibatchEngine
 from ..engines.plans import Plan, TuningFreePlan
 from ..engines.settings import Settings
 from ..replica.descriptions import settings_of
+from .loss_scaling import StepsOnOverflow
 from .optimizer import DEFAULT_TIMEOUT, DecentralizedOptimizer, OnFailure
 from .stepsize_alarm import StepsizeAlarm
 
@@ -56,6 +56,8 @@ class AdaDQN(DecentralizedOptimizer):
         model: The module that the parameters belong to. Its buffers and its other parameters then start
             equal on all ranks, as under DDP, and ``averaged`` takes its BatchNorm layers.
     """
+
+    _step_supports_amp_scaling = StepsOnOverflow()
 
     def __init__(
         self,
@@ -179,13 +181,3 @@ class AdaDQN(DecentralizedOptimizer):
         if isinstance(loss, float) or (isinstance(loss, torch.Tensor) and loss.numel() == 1):
             replica.progress.diagnostics["loss"] = float(loss if isinstance(loss, float) else loss.detach())
         return loss
-
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
-        """GradScaler must see True, or the one rank that overflows would miss an exchange.
-
-        Lightning takes True to mean that gradients cannot be unscaled before the step, and refuses to clip
-        them. Here they can, and Lightning has no other way to be told.
-        """
-        asker: str = sys._getframe(1).f_globals.get("__name__", "")
-        return not asker.startswith(("lightning.", "lightning_fabric.", "pytorch_lightning."))

@@ -1,4 +1,4 @@
-"""What the integrations with other people's trainers need of an optimizer that the user has made."""
+"""What trainers and commands need of an optimizer that they have not made themselves."""
 
 from torch import nn
 
@@ -15,8 +15,21 @@ def bind(optimizer: DecentralizedOptimizer, model: nn.Module) -> None:
             "without stochastic=False and history"
         )
     plan.modes = (MINIBATCH,)
-    if replica.engine is None and replica.surroundings.model is None:
-        replica.surroundings.model = model
+    name_model(optimizer, model)
+
+
+def name_model(optimizer: DecentralizedOptimizer, model: nn.Module) -> None:
+    """As if ``model=model`` had been passed, unless another was. The optimizer then searches for none."""
+    replica = optimizer._replica
+    if replica.engine is None and replica.model_tensors.model is None:
+        replica.model_tensors.model = model
+
+
+def let_scaler_skip(optimizer: DecentralizedOptimizer, skip: bool) -> None:
+    """With ``skip``, ``GradScaler`` treats it as any optimizer, and the trainer makes up skipped steps."""
+    vars(optimizer).pop("_step_supports_amp_scaling", None)
+    if skip:
+        vars(optimizer)["_step_supports_amp_scaling"] = False
 
 
 def exchange_of(optimizer: DecentralizedOptimizer) -> str | None:

@@ -1,4 +1,7 @@
-"""Finding a model's normalisation layers from its parameters, for programs that do not pass ``model=``."""
+"""Finding a model's normalisation layers from its parameters, for programs that do not pass ``model=``.
+
+It searches the heap, and stays because released programs rely on it. Trainers and commands name their model.
+"""
 
 import gc
 import weakref

@@ -13,8 +13,8 @@ from ..network.collectives import mean
 from . import module_search
 
 
-class Surroundings:
-    """The ``model`` that the user has named, or else the little that can safely be found without it."""
+class ModelTensors:
+    """The buffers and other parameters of ``model``, or the few that can safely be found without it."""
 
     def __init__(self, model: nn.Module | None) -> None:
         if model is not None and not isinstance(model, nn.Module):

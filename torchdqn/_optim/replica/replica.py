@@ -17,7 +17,7 @@ from ..network.equalising import equalise, hand_out
 from ..network.start import Start, agree_on_start
 from .descriptions import describe
 from .flat import FlatParameters, all_parameters, trained_numbers
-from .modules import Surroundings, average_statistics
+from .modules import ModelTensors, average_statistics
 from .saved_state import Saved
 
 
@@ -32,7 +32,7 @@ class Replica:
         self.flat: FlatParameters
         self._optimizer = optimizer
         self._plan = plan
-        self.surroundings = Surroundings(model)
+        self.model_tensors = ModelTensors(model)
 
     @property
     def is_outgrown(self) -> bool:
@@ -41,7 +41,7 @@ class Replica:
 
     def prepare(self) -> dict[str, Any]:
         """Take hold of the model. Returns what all ranks must have in common, as JSON data."""
-        self.surroundings.check(self._parameters())
+        self.model_tensors.check(self._parameters())
         self.flat = FlatParameters(self._optimizer.param_groups, self._loaded_numbers())
         return self._description()
 
@@ -66,7 +66,7 @@ class Replica:
         if start.steps == 0 or (is_one_model and source is None):
             changed = self._equalise(connection, with_buffers=start.steps == 0)
         elif is_portable and source is None:  # a checkpoint may leave out frozen layers, as LoRA's do
-            others = self.surroundings.other_parameters(self._parameters())
+            others = self.model_tensors.other_parameters(self._parameters())
             frozen = self.flat.frozen + [p for p in others if not p.requires_grad]
             changed = equalise(connection.control, frozen)[1]
         if start.mode is not None:
@@ -86,7 +86,7 @@ class Replica:
         """Take in new groups and unfrozen parameters, as all ranks do now. True if their values changed."""
         assert self.engine is not None and self.mode is not None
         state, numbers = self.engine.state_dict(), self.flat.numbers
-        self.surroundings.check(self._parameters())
+        self.model_tensors.check(self._parameters())
         self._fit_vector(connection, numbers)
         connection.compare(self._description() | self._layout())
         flat = self.flat
@@ -103,11 +103,12 @@ class Replica:
         """Put the network's average into the model. Returns the function that undoes it."""
         statistics = self._statistics(connection, model)
         if model is None and len(connection.control.membership.members) > 1:
-            self.surroundings.warn_of_layers_left_out()
-        own_x, own_statistics = self.flat.x.clone(), [buffer.clone() for buffer in statistics]
+            self.model_tensors.warn_of_layers_left_out()
+        # On the CPU, where the checksum and the messages need them anyway. The device may have no room.
+        own_x, own_statistics = self.flat.x.to("cpu", copy=True), [buffer.clone() for buffer in statistics]
         # The mean of equal numbers can differ from them in the last bit, and would cost a dense vector.
         same_x, same_statistics = collectives.are_common(connection.control, [own_x], statistics)
-        x = own_x if same_x else collectives.mean(connection.control, own_x)
+        x = None if same_x else collectives.mean(connection.control, own_x)
         if not same_statistics:
             average_statistics(connection.control, statistics)
         self.flat.write(x)
@@ -179,12 +180,12 @@ class Replica:
     def _equalise(self, connection: Connection, with_buffers: bool) -> bool:
         """Take the lowest rank's model. True if a gradient computed before is now out of date."""
         tensors = [self.flat.x[slot.span] for slot in self.flat.slots] + self.flat.frozen
-        tensors += self.surroundings.other_parameters(self._parameters())
-        buffers = self.surroundings.other_buffers() if with_buffers else []
+        tensors += self.model_tensors.other_parameters(self._parameters())
+        buffers = self.model_tensors.other_buffers() if with_buffers else []
         anywhere, here = equalise(connection.control, [*tensors, *buffers])
         if anywhere:
             self.flat.write()
-        if with_buffers and (anywhere or self.surroundings.model is not None):
+        if with_buffers and (anywhere or self.model_tensors.model is not None):
             equalise(connection.control, self._statistics(connection, None))
         return here
 
@@ -225,16 +226,16 @@ class Replica:
 
     def _description(self) -> dict[str, Any]:
         parameters, options = self._parameters(), self.first_options
-        others = describe(self.surroundings.other_parameters(parameters))
+        others = describe(self.model_tensors.other_parameters(parameters))
         extras = [name for name in self._plan.group_defaults if name not in ("lr", "weight_decay")]
         return {
             **describe(parameters),
             **self._plan.handshake(),
             "lr and weight_decay of each group": [[group["lr"], group["weight_decay"]] for group in options],
             **{f"{name} of each group": [group[name] for group in options] for name in extras},
-            "model being given": self.surroundings.model is not None,
+            "model being given": self.model_tensors.model is not None,
             **{f"{key} outside the optimizer": value for key, value in others.items()},
-            "the number of buffers": len(self.surroundings.other_buffers()),
+            "the number of buffers": len(self.model_tensors.other_buffers()),
         }
 
     def _layout(self) -> dict[str, Any]:
@@ -247,15 +248,15 @@ class Replica:
 
     def _statistics(self, connection: Connection, model: nn.Module | None) -> list[Tensor]:
         """The normalisation layers' running statistics, once it is sure that all ranks have the same."""
-        statistics = self.surroundings.statistics(self._parameters(), model)
+        statistics = self.model_tensors.statistics(self._parameters(), model)
         connection.compare({"the sizes of BatchNorm layers": [buffer.numel() for buffer in statistics[::2]]})
         return statistics
 
     def _tensors(self) -> list[Tensor]:
-        parameters, around = self._parameters(), self.surroundings
+        parameters, model = self._parameters(), self.model_tensors
         others = [
-            *around.other_parameters(parameters),
-            *around.other_buffers(),
-            *around.statistics(parameters),
+            *model.other_parameters(parameters),
+            *model.other_buffers(),
+            *model.statistics(parameters),
         ]
         return [self.flat.x, *self.flat.frozen, *others]
