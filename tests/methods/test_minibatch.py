@@ -13,6 +13,7 @@ import torchdqn
 from torchdqn import Topology, simulate
 from torchdqn._compression.codecs import CODECS
 from torchdqn._methods import vectors
+from torchdqn._optim.replica.saved_state import record_of
 
 AdaDQN = partial(torchdqn.AdaDQN, exchange="gossip")
 RING = Topology.ring(4)
@@ -31,7 +32,7 @@ def run_bowls(rank, steps, noise=0.0, dimension=6, **settings):
         return (
             x.detach().numpy().copy(),
             optimizer.stats,
-            optimizer.state_dict()["engine"]["method"]["gossip"],
+            record_of(optimizer.state_dict())["engine"]["method"]["gossip"],
         )
 
 
@@ -125,7 +126,11 @@ def test_mixing_keeps_the_mean_and_the_corrections_sum_to_zero(monkeypatch, seed
             x.grad = gradient
             optimizer.step()
         with optimizer.averaged():
-            return x.detach().clone(), optimizer.state_dict()["engine"]["method"]["gossip"], optimizer.stats
+            return (
+                x.detach().clone(),
+                record_of(optimizer.state_dict())["engine"]["method"]["gossip"],
+                optimizer.stats,
+            )
 
     results = simulate(train, topology)
     torch.testing.assert_close(results[0][0], -0.1 * gradients.mean(1).sum(0), rtol=0, atol=1e-12)

@@ -12,6 +12,7 @@ from toys import Bowls
 from torchdqn import AdaDQN, Topology, simulate
 from torchdqn._methods.paper.curvature import MemorylessBFGS, inverse_hessian_times
 from torchdqn._methods.vectors import dot
+from torchdqn._optim.replica.saved_state import record_of
 
 SETTINGS = [
     {},
@@ -34,7 +35,7 @@ def run_bowls(rank, topology, iterations, dtype=torch.float64, **settings):
         return (
             np.array(iterates),
             optimizer.stats,
-            optimizer.state_dict()["engine"],
+            record_of(optimizer.state_dict())["engine"],
             optimizer.optimality_error(),
         )
 

@@ -12,6 +12,7 @@ from small_models import fit, mlp, vector
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 from torchdqn import AdaDQN, Checkpoints, NetworkError, Topology, simulate
+from torchdqn._optim.replica.saved_state import record_of
 
 TRIO = Topology.path(3)
 
@@ -58,13 +59,13 @@ def test_one_ranks_state_goes_on_in_any_world(nodes, source, caplog):
 
 def test_the_curvature_and_momentum_come_along():
     def solver(state):
-        return state["engine"]["method"]["common"]["solver"]
+        return record_of(state)["engine"]["method"]["common"]["solver"]
 
     def borrow(rank):
         optimizer = AdaDQN(mlp(width=48).parameters())
         optimizer.load_state_dict(saved)
         optimizer.should_stop(False)  # the method takes over the state
-        state = optimizer.state_dict()
+        state = record_of(optimizer.state_dict())
         assert not any(residual.any() for residual in state["engine"]["method"]["own"]["residuals"])
         return solver(state)
 

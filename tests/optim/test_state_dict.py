@@ -80,6 +80,13 @@ def test_a_resumed_pair_sends_its_weights_at_the_same_steps():
     assert_same_run(resumed, simulate(partial(run, stop=20), pair), rtol=0, atol=0)
 
 
+def test_full_gradients_resume_a_bf16_model_bit_for_bit(monkeypatch):
+    monkeypatch.setitem(KINDS, "bf16", (KINDS["paper"][0], torch.bfloat16))
+    run = partial(train, kind="bf16")
+    resumed = simulate(partial(run, stop=8, saved=simulate(partial(run, stop=3), TRIO)), TRIO)
+    assert_same_run(resumed, simulate(partial(run, stop=8), TRIO), rtol=0, atol=0)
+
+
 @pytest.mark.parametrize(
     "settings", [{"stochastic": False}, {"max_local_steps": 2, "overlap": True}], ids=str
 )

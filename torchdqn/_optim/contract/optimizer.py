@@ -1,10 +1,12 @@
 """The ``torch.optim`` face of every method."""
 
 import contextlib
+import copy
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from types import TracebackType
-from typing import Any, Literal, NoReturn, Self, TypeVar
+from typing import Any, Literal, Self, SupportsIndex, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -28,6 +30,7 @@ from ..replica.copies import copied
 from ..replica.descriptions import describe, option_as_json
 from ..replica.flat import all_parameters
 from ..replica.replica import Replica
+from .snapshot import OptimizerSnapshot
 from .stats import Stats
 
 OnFailure = Literal["raise", "continue"]
@@ -199,7 +202,7 @@ class DecentralizedOptimizer(Optimizer):
         self._replica.first_options.append(options | numbers)
 
     def state_dict(self) -> dict[str, Any]:
-        """This rank's state, as a copy that ``torch.load(weights_only=True)`` accepts."""
+        """This rank's state, as a copy on the CPU that ``torch.load(weights_only=True)`` accepts."""
         # As the first hook, so that the user's hooks see all of the state.
         with self.register_state_dict_post_hook(lambda _, state: self._completed(state), prepend=True):
             return super().state_dict()
@@ -235,8 +238,21 @@ class DecentralizedOptimizer(Optimizer):
         """Raise ``ValueError``, saying what differs, if this optimizer cannot go on from ``state_dict``."""
         self._checked(state_dict)
 
-    def __getstate__(self) -> NoReturn:
-        raise TypeError("an optimizer with network links cannot be pickled or copied: save its state_dict()")
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        return object.__new__, (OptimizerSnapshot,), self._snapshot()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> OptimizerSnapshot:
+        """The copy cannot step, so it is made only as a part of something else, such as a model."""
+        if not memo:
+            raise TypeError("an optimizer with network links cannot be copied: keep its state_dict()")
+        snapshot = memo[id(self)] = object.__new__(OptimizerSnapshot)
+        attributes = self._snapshot()
+        saved = attributes.pop("saved")  # a copy already
+        snapshot.__setstate__(copy.deepcopy(attributes, memo) | {"saved": saved})
+        return snapshot
+
+    def _snapshot(self) -> dict[str, Any]:
+        return {**self.__getstate__(), "state": defaultdict(dict), "saved": self.state_dict()}
 
     def _full_gradient_step(self, closure: Closure | None) -> Tensor:
         if closure is None:
@@ -299,11 +315,8 @@ class DecentralizedOptimizer(Optimizer):
         numbers = [number for group in torch_state["param_groups"] for number in group["params"]]
         parameters = [parameter for group in self.param_groups for parameter in group["params"]]
         in_use = [n for n, parameter in zip(numbers, parameters, strict=True) if parameter.requires_grad]
-        return {
-            **torch_state,
-            "state": saved_state.by_parameter(saved, in_use or numbers[:1] or [0]),
-            **saved,
-        }
+        is_portable = self._plan.is_portable(replica.mode, replica.choices)
+        return torch_state | saved_state.laid_out(saved, (in_use or numbers[:1] or [0]), is_portable)
 
     def _checked(self, state_dict: dict[str, Any]) -> saved_state.Saved:
         saved = saved_state.checked(state_dict, self._identity(), self._plan, self.topology)

@@ -42,7 +42,7 @@ class Engine(ABC):
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]:
-        """Plain data that later steps do not change."""
+        """Plain data on the CPU that later steps do not change."""
 
     @abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None: ...

@@ -107,6 +107,10 @@ class FullGradientEngine(Engine):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = copied(state, self.flat.x.device)
         self._point = None if state["point"] is None else Point(**state["point"])
+        if self._point is not None:
+            for index in self.flat.rounded():  # or the lost bits would look like new weights
+                span = self.flat.slots[index].span
+                self.flat.x[span] = self._point.x[span]
         self._state, self._restarting = state["method"], False
         self._first_sizes = tuple(state["first_sizes"])
         self._unused = set(state.get("unused", ()))

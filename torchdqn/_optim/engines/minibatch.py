@@ -28,14 +28,14 @@ class MinibatchEngine(Engine):
     ) -> None:
         super().__init__(flat, network, progress, optimizer)
         self.rejoinable = exchange.shared_model
-        context = Context(flat.x, flat.slots, network, progress, flat.resting)
+        context = Context(flat.x, flat.slots, network, progress, flat.newly_frozen)
         self.method = exchange.method(context, options_of(self.groups), settings)
 
     def step(self, gradient_scale: Tensor | float = 1.0, usable: bool = True) -> None:
         """One step from the parameters' gradients, which carry the factor ``gradient_scale``."""
         steps = self.progress.steps
         try:
-            self._step([p.grad for p in self.flat.parameters] if usable else None, gradient_scale)
+            self._step(self.flat.gradients() if usable else None, gradient_scale)
         finally:
             self.progress.gradient_evaluations += self.progress.steps > steps
 
@@ -51,10 +51,7 @@ class MinibatchEngine(Engine):
 
     def state_dict(self) -> dict[str, Any]:
         flat = self.flat
-        # Of all other parameters the model holds every bit.
-        wide = {
-            i: flat.slots[i].view(flat.x) for i in flat.copies if flat.parameters[i].dtype != flat.x.dtype
-        }
+        wide = {index: flat.slots[index].view(flat.x) for index in flat.rounded()}
         return copied({"wide_weights": wide, "method": self.method.state_dict()})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

@@ -7,8 +7,8 @@ import torch
 Data = TypeVar("Data")
 
 
-def copied(data: Data, device: torch.device | None = None) -> Data:
-    """A deep copy of tensors in dicts, lists and tuples, optionally on another device."""
+def copied(data: Data, device: torch.device | str = "cpu") -> Data:
+    """A deep copy of tensors in dicts, lists and tuples. A view takes only its own values along."""
 
     def copy(item: Any) -> Any:
         if isinstance(item, torch.Tensor):

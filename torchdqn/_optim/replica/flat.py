@@ -5,10 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.dlpack import from_dlpack
 
-from ..._methods.minibatch import Slot
-from ..._methods.vectors import PIECE
+from ..._methods.minibatch import Gradients, Slot
+from .master_weights import MasterWeights, as_real
 
 Groups = Sequence[dict[str, Any]]
 
@@ -16,8 +15,8 @@ Groups = Sequence[dict[str, Any]]
 class FlatParameters:
     """Parameters of the vector's dtype share its memory. Narrower ones (bf16) are rounded copies.
 
-    Those in shared memory are copies too, and stay there. The vector holds the parameters that require a
-    gradient, and those whose numbers are in ``keep``.
+    Complex ones are copies too, of pairs of real numbers, and so are those in shared memory, which stay
+    there. The vector holds the parameters that require a gradient, and those whose numbers are in ``keep``.
     """
 
     def __init__(self, groups: Groups, keep: Collection[int] = ()) -> None:
@@ -25,32 +24,32 @@ class FlatParameters:
         self.parameters: list[Tensor] = []  # one for each slot
         self.numbers: list[int] = []  # each slot's place among all of the optimizer's parameters
         self.frozen: list[Tensor] = []  # those that are not in the vector
-        self.resting: set[int] = set()  # slots whose parameter has been frozen since
+        self.newly_frozen: set[int] = set()  # slots whose parameter has been frozen since
         self.converted: set[int] = set()  # slots whose parameter has had another shape, dtype or device since
         self.group_count = len(groups)
         size, trained = 0, set(trained_numbers(groups, keep))
         for number, (group, parameter) in enumerate(grouped_parameters(groups)):
             if number in trained:
-                strides = torch.empty_like(parameter, device="meta").stride()
-                span = slice(size, size + parameter.numel())
-                self.slots.append(Slot(group, span, tuple(parameter.shape), strides))
+                _require_dense(parameter)
+                self.slots.append(_slot(parameter, group, size))
                 self.parameters.append(parameter)
                 self.numbers.append(number)
-                size = span.stop
+                size = self.slots[-1].span.stop
             elif parameter.numel():
                 self.frozen.append(parameter)
-        _require_supported(self.parameters)
-        wide = any(parameter.dtype == torch.float64 for parameter in self.parameters)
+        _require_one_device(self.parameters)
+        wide = any(parameter.dtype.to_real() == torch.float64 for parameter in self.parameters)
         dtype, device = torch.float64 if wide else torch.float32, self.parameters[0].device
         self.x = torch.empty(size, dtype=dtype, device=device)
-        self._dtypes = [parameter.dtype for parameter in self.parameters]
-        self._views = [_with_own_storage(self.x, slot) for slot in self.slots]
-        self.copies: list[int] = []  # slots whose parameter does not share the vector's memory
+        self._kinds = [(parameter.shape, parameter.dtype, parameter.device) for parameter in self.parameters]
+        self._complex = [index for index, parameter in enumerate(self.parameters) if parameter.is_complex()]
+        self._masters: dict[int, Tensor] = {}  # of the slots whose parameter does not share the memory
+        self._copies: list[MasterWeights] = []
         self._released = False
         self._footprints: list[object] = [None] * len(self.slots)
         self._attach()
-        for index in self.copies:
-            self._views[index].copy_(self.parameters[index].detach())
+        for index, master in self._masters.items():
+            master.copy_(as_real(self.parameters[index].detach()))
 
     def is_outgrown(self, groups: Groups) -> bool:
         """Whether a group has been added or a parameter unfrozen, which needs a new vector."""
@@ -60,12 +59,12 @@ class FlatParameters:
         """Take over whatever the user has written into the model since ``write``."""
         if self._released:
             return
-        self.resting.clear()
-        self.resting.update(i for i, parameter in enumerate(self.parameters) if not parameter.requires_grad)
+        self.newly_frozen.clear()
+        self.newly_frozen.update(i for i, p in enumerate(self.parameters) if not p.requires_grad)
         if self._is_detached():
             self._attach()
-        if self.copies:
-            self._read_copies()
+        for copies in self._copies:
+            copies.read()
 
     def write(self, x: Tensor | None = None) -> None:
         """Make the model hold ``x``, or the vector as it has been changed in place."""
@@ -73,8 +72,8 @@ class FlatParameters:
             self.x.copy_(x)
         if self._released:
             return
-        for index in self.copies:
-            self.parameters[index].detach().copy_(self._views[index])
+        for copies in self._copies:
+            copies.write()
         # Autograd must learn of the change, to refuse a backward pass through old values.
         torch.autograd.graph.increment_version(self.parameters)
 
@@ -89,13 +88,26 @@ class FlatParameters:
                 "convert the model first, then make the optimizer"
             )
 
+    def rounded(self) -> list[int]:
+        """The slots of which the vector has more bits than the model."""
+        return [index for index in self._masters if self.parameters[index].dtype.to_real() != self.x.dtype]
+
+    def gradients(self) -> Gradients:
+        """The parameters' gradients, in the shapes of their slots."""
+        gradients = [parameter.grad for parameter in self.parameters]
+        for index in self._complex:
+            if (gradient := gradients[index]) is not None:
+                pairs = as_real(gradient.to_dense().resolve_conj())
+                gradients[index] = pairs.reshape(self.slots[index].shape)
+        return gradients
+
     def gradient(self) -> Tensor:
         """A new flat vector of the gradients, with zeros for parameters that have none."""
-        gradient = torch.zeros_like(self.x)
-        for slot, parameter in zip(self.slots, self.parameters, strict=True):
-            if parameter.grad is not None:
-                gradient[slot.span] = slot.flatten(parameter.grad)
-        return gradient
+        vector = torch.zeros_like(self.x)
+        pairs = [(slot, g) for slot, g in zip(self.slots, self.gradients(), strict=True) if g is not None]
+        if pairs:
+            torch._foreach_copy_([vector[s.span] for s, _ in pairs], [s.flatten(g) for s, g in pairs])
+        return vector
 
     def _is_detached(self) -> bool:
         return self._footprints != [_footprint(parameter) for parameter in self.parameters]
@@ -105,31 +117,25 @@ class FlatParameters:
 
         One that has been converted, as by ``model.half()``, can still be averaged and saved.
         """
-        self.copies, self.converted = [], set()
+        self._masters, self.converted = {}, set()
+        alike: dict[object, list[int]] = {}
         for index, (parameter, slot) in enumerate(zip(self.parameters, self.slots, strict=True)):
-            # Made anew, because share_memory() on a parameter takes the old view's storage along.
-            view = self._views[index] = _with_own_storage(self.x, slot)
-            expected = view.shape, self._dtypes[index], view.device
-            if (parameter.shape, parameter.dtype, parameter.device) != expected:
+            shape, dtype, _ = self._kinds[index]
+            if (parameter.shape, parameter.dtype, parameter.device) != self._kinds[index]:
                 self.converted.add(index)
-            stays = parameter.dtype != view.dtype or (parameter.is_cpu and parameter.is_shared())
-            if index in self.converted or stays or not _can_share(view.device):
-                self.copies += [index] * (parameter.shape == view.shape)
-            elif self._footprints[index] != _footprint(parameter):
-                parameter.data = view.copy_(parameter.detach().clone())
+            stays = parameter.dtype != self.x.dtype or (parameter.is_cpu and parameter.is_shared())
+            if not (index in self.converted or stays) and _can_share(self.x.device, slot):
+                if self._footprints[index] != _footprint(parameter):
+                    parameter.data = _with_own_storage(self.x, slot).copy_(parameter.detach().clone())
+            elif (parameter.shape, parameter.is_complex()) == (shape, dtype.is_complex):
+                master = slot.view(self.x)
+                self._masters[index] = master.view(*shape, 2) if dtype.is_complex else master
+                alike.setdefault((parameter.dtype, parameter.device), []).append(index)
             self._footprints[index] = _footprint(parameter)
-
-    def _read_copies(self) -> None:
-        """A piece that the user has changed replaces the vector's; the others keep their extra bits."""
-        pairs: list[tuple[Tensor, Tensor]] = []
-        for index in self.copies:
-            slot = self.slots[index]
-            wide, narrow = self.x[slot.span], slot.flatten(self.parameters[index].detach().to(self.x.device))
-            pairs += zip(wide.split(PIECE), narrow.split(PIECE), strict=True)
-        changes = [wide.to(narrow.dtype, copy=True).ne_(narrow).sum() for wide, narrow in pairs]
-        for (wide, narrow), changed in zip(pairs, torch.stack(changes).tolist(), strict=True):
-            if changed:
-                wide.copy_(narrow)
+        self._copies = [
+            MasterWeights(self.x, [self.parameters[i] for i in group], [self._masters[i] for i in group])
+            for group in alike.values()
+        ]
 
 
 def grouped_parameters(groups: Groups) -> list[tuple[int, Tensor]]:
@@ -151,13 +157,24 @@ def trained_numbers(groups: Groups, keep: Collection[int] = ()) -> list[int]:
     return [n for n, p in enumerate(all_parameters(groups)) if p.numel() and (p.requires_grad or n in kept)]
 
 
+def _slot(parameter: Tensor, group: int, start: int) -> Slot:
+    like = as_real(torch.empty_like(parameter, device="meta"))
+    if parameter.is_complex() and parameter.ndim < 2:  # or a bias would count as a matrix of two columns
+        like = like.flatten()
+    return Slot(group, slice(start, start + like.numel()), tuple(like.shape), like.stride())
+
+
 def _footprint(parameter: Tensor) -> object:
     return parameter.data_ptr(), parameter.dtype, parameter.shape, parameter.stride()
 
 
-def _can_share(device: torch.device) -> bool:
-    """Elsewhere, as on MPS, a storage cannot begin inside another one."""
-    return device.type in ("cpu", "cuda")
+def _can_share(device: torch.device, slot: Slot) -> bool:
+    """On other devices, such as MPS, a storage cannot begin inside another one.
+
+    A model may also view pairs of reals as complex numbers, and kernels crash if those are not aligned.
+    """
+    may_be_pairs = slot.shape[-1:] == (2,) or (len(slot.shape) == 1 and slot.shape[0] % 2 == 0)
+    return device.type in ("cpu", "cuda") and not (may_be_pairs and slot.span.start % 2)
 
 
 def _with_own_storage(x: Tensor, slot: Slot) -> Tensor:
@@ -165,15 +182,17 @@ def _with_own_storage(x: Tensor, slot: Slot) -> Tensor:
 
     Savers take tensors in one storage for duplicates, and ``torch.save`` writes a tensor's whole storage.
     """
-    if not _can_share(x.device):
-        return slot.view(x)
-    return from_dlpack(x[slot.span]).as_strided(slot.shape, slot.strides)
+    storage = x.untyped_storage()[slot.span.start * x.itemsize : slot.span.stop * x.itemsize]
+    return x.new_empty(0).set_(storage, 0, slot.shape, slot.strides)
 
 
-def _require_supported(parameters: Sequence[Tensor]) -> None:
+def _require_dense(parameter: Tensor) -> None:
+    if parameter.layout != torch.strided:
+        raise ValueError("sparse parameters are not supported: store them as dense ones")
+
+
+def _require_one_device(parameters: Sequence[Tensor]) -> None:
     if not parameters:
         raise ValueError("no parameter requires a gradient: pass at least one with requires_grad=True")
     if len(devices := {str(parameter.device) for parameter in parameters}) > 1:
         raise ValueError(f"the parameters lie on {' and '.join(sorted(devices))}: move them to one device")
-    if any(p.is_complex() or p.layout != torch.strided for p in parameters):
-        raise ValueError("complex and sparse parameters are not supported: store them as real, dense ones")

@@ -13,7 +13,7 @@ _ANY_RANK = "any rank"
 
 
 class Saved(TypedDict):
-    """What ``state_dict()`` holds beside torch's ``state`` and ``param_groups``."""
+    """What ``state_dict()`` holds beside torch's ``param_groups``."""
 
     version: int
     identity: dict[str, Any]  # rank, topology, model and the settings as given: what must match on loading
@@ -26,20 +26,50 @@ class Saved(TypedDict):
     engine: dict[str, Any] | None
 
 
-def by_parameter(saved: Saved, numbers: list[int]) -> dict[int, dict[str, Any]]:
-    """torch's ``state`` for these parameters. It refers to ``saved``, for savers that keep nothing else.
+def laid_out(saved: Saved, numbers: list[int], is_portable: bool) -> dict[str, Any]:
+    """The keys of ``state_dict()`` for the parameters with these numbers. Each tensor appears in it once.
 
-    ``torch.distributed.checkpoint`` is one. It reads only the keys that a new optimizer's state has too, but
-    takes a tuple whole; and of the ranks' values for one key it keeps one, hence a key for each rank.
+    The engine's state lies within torch's ``state``, because ``torch.distributed.checkpoint`` keeps nothing
+    else. That reads only the keys that a new optimizer's state has too, but takes a tuple whole. Of the
+    ranks' values for one key it keeps one, hence a key for what they have in common and a key for each rank.
     """
+    header = {key: value for key, value in saved.items() if key != "engine"}
+    common, own = None, saved["engine"]
+    if own is not None and is_portable:
+        common, own = _with_own(own, None), own["method"]["own"]
     state: dict[int, dict[str, Any]] = {number: {"step": saved["progress"]["steps"]} for number in numbers}
-    state[numbers[0]] |= {_ANY_RANK: (saved,), f"rank {saved['identity'][RANK]}": (saved,)}
-    return state
+    state[numbers[0]] |= {
+        _ANY_RANK: (header | {"common": common},),
+        f"rank {saved['identity'][RANK]}": (header | {"own": own},),
+    }
+    return {"state": state, **saved}
+
+
+def record_of(state_dict: Any, rank: int | None = None) -> dict[str, Any]:
+    """The ``Saved`` in a ``state_dict`` of any version. From the parts of several ranks, that of ``rank``."""
+    whole = state_dict if isinstance(state_dict, dict) else {}
+    entries = whole["state"].values() if isinstance(whole.get("state"), dict) else ()
+    entry = next((entry for entry in entries if isinstance(entry, dict) and _ANY_RANK in entry), None)
+    if "version" in whole and ("engine" in whole or entry is None):
+        return whole
+    if entry is None:
+        raise ValueError(
+            "this is not a state_dict of a torchdqn optimizer: to start from another optimizer's "
+            "checkpoint, load only the model's weights"
+        )
+    common = entry[_ANY_RANK][0]
+    own = entry.get(f"rank {common['identity'][RANK] if 'version' in whole else rank}", [common])[0]
+    # Where the checkpoint had nothing for this rank, its key still holds what it held before.
+    record: dict[str, Any] = own if own["progress"]["steps"] == common["progress"]["steps"] else common
+    if "engine" not in record:  # release 0.2.0 put all under both keys
+        engine, part = common.get("common"), record.get("own")
+        record = record | {"engine": part if engine is None else _with_own(engine, part)}
+    return whole | {"engine": record["engine"]} if "version" in whole else record
 
 
 def checked(state_dict: Any, identity: dict[str, Any], plan: Plan, topology: Topology) -> Saved:
     """The saved part of ``state_dict`` in today's format, if an optimizer like this can go on from it."""
-    record = _record(state_dict, identity[RANK])
+    record = record_of(state_dict, identity[RANK])
     if record["version"] not in range(1, VERSION + 1):
         raise ValueError(
             f"the state_dict has format version {record['version']!r}, but this release of torchdqn "
@@ -63,7 +93,7 @@ def checked(state_dict: Any, identity: dict[str, Any], plan: Plan, topology: Top
             raise _misfit(key, saved["identity"], identity)
     plan.require_compatible(saved["mode"], saved["choices"])
     if differences and (engine := saved["engine"]) is not None:
-        saved["engine"] = engine | {"method": engine["method"] | {"own": None}}
+        saved["engine"] = _with_own(engine, None)
     return saved
 
 
@@ -76,22 +106,8 @@ def require_same_groups(theirs: Groups, mine: Groups) -> None:
         )
 
 
-def _record(state_dict: Any, rank: int) -> dict[str, Any]:
-    if isinstance(state_dict, dict):
-        if "version" in state_dict:
-            return state_dict
-        entries = state_dict.get("state")
-        for entry in entries.values() if isinstance(entries, dict) else ():
-            if isinstance(entry, dict) and _ANY_RANK in entry:
-                common = entry[_ANY_RANK][0]
-                own = entry.get(f"rank {rank}", [common])[0]
-                # Where the checkpoint had nothing for this rank, its key still holds what it held before.
-                fits = own["progress"]["steps"] == common["progress"]["steps"]
-                return cast(dict[str, Any], own if fits else common)
-    raise ValueError(
-        "this is not a state_dict of a torchdqn optimizer: to start from another optimizer's "
-        "checkpoint, load only the model's weights"
-    )
+def _with_own(engine: dict[str, Any], own: Any) -> dict[str, Any]:
+    return engine | {"method": engine["method"] | {"own": own}}
 
 
 def _misfit(key: str, theirs: dict[str, Any], mine: dict[str, Any]) -> ValueError:
