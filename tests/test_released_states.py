@@ -8,6 +8,7 @@ import torch
 from released import states
 
 from torchdqn import Topology, simulate
+from torchdqn._optim.replica.saved_state import record_of
 
 SAMPLES = Path(__file__).parent / "released" / "states_v1"
 
@@ -46,7 +47,7 @@ def test_a_state_of_version_2_loads_whole(name):
         optimizer = program.make([weight.requires_grad_() for weight in sample["saved"][rank]["weights"]])
         optimizer.load_state_dict(stored)
         optimizer.should_stop(False)  # the method takes over the state
-        now = optimizer.state_dict()
+        now = record_of(optimizer.state_dict())
         assert stored["version"] == 2
         for key in ("engine", "progress", "choices", "param_groups"):
             assert_holds(now[key], stored[key], key)

@@ -200,7 +200,7 @@ def test_the_state_is_a_few_vectors_and_does_not_grow(settings):
         for _ in range(30):
             x.grad = torch.randn_like(x)
             optimizer.step()
-            sizes.append(size(optimizer.state_dict()) / x.nbytes)
+            sizes.append(size(record_of(optimizer.state_dict())) / x.nbytes)
         return sizes
 
     for sizes in simulate(train, RING):

@@ -4,10 +4,12 @@ import contextlib
 import copy
 import shutil
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+from released import states
 from small_models import fit, mlp, vector
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
@@ -71,6 +73,21 @@ def test_the_curvature_and_momentum_come_along():
 
     saved = run(12)[1]["optimizer"]
     torch.testing.assert_close(simulate(borrow, Topology.path(2)), [solver(saved)] * 2, rtol=0, atol=0)
+
+
+def as_distributed_checkpoint(saved):
+    """What ``torch.distributed.checkpoint`` keeps: ``state`` and the groups, with one value for each key."""
+    merged = {key: value for state in saved for key, value in state["state"][0].items()}
+    return {"state": {0: merged}, "param_groups": saved[0]["param_groups"]}
+
+
+@pytest.mark.parametrize("name", ["shared-adamw", "gossip", "full"])
+def test_a_distributed_checkpoint_of_version_2_goes_on_as_its_state_dicts_do(name):
+    program = states.FOLDERS["states_v2"][name]
+    saved = states.read(Path(states.__file__).with_name("states_v2") / f"{name}.pt.xz")["saved"]
+    merged = as_distributed_checkpoint([record["optimizer"] for record in saved])
+    resumed = states.resume(program, [record | {"optimizer": merged} for record in copy.deepcopy(saved)])
+    torch.testing.assert_close(resumed, states.resume(program, saved), rtol=0, atol=0)
 
 
 def test_running_optimizers_can_all_go_back_to_rank_0s_state():

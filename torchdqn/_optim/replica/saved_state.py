@@ -42,7 +42,7 @@ def laid_out(saved: Saved, numbers: list[int], is_portable: bool) -> dict[str, A
         _ANY_RANK: (header | {"common": common},),
         f"rank {saved['identity'][RANK]}": (header | {"own": own},),
     }
-    return {"state": state, **saved}
+    return {"state": state, **header}
 
 
 def record_of(state_dict: Any, rank: int | None = None) -> dict[str, Any]:
