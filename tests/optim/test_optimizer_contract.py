@@ -1,4 +1,7 @@
-"""What users expect of any ``torch.optim`` optimizer."""
+"""What users expect of any ``torch.optim`` optimizer, on the device that ``--device`` names.
+
+Random numbers are drawn on the CPU, so that every device gets the same problems.
+"""
 
 import copy
 from functools import partial
@@ -9,6 +12,7 @@ from torch import nn
 from torch.nn.utils import parameters_to_vector
 
 from torchdqn import AdaDQN, Topology, simulate
+from torchdqn._optim.replica.flat import FlatParameters
 
 PAIR = Topology.path(2)
 ADAMW = partial(torch.optim.AdamW, lr=0.02, weight_decay=0.1)
@@ -18,6 +22,20 @@ MODES = [{"exchange": "shared"}, {"exchange": "gossip"}, {"stochastic": False}]
 @pytest.fixture(params=["shared", "gossip"])
 def exchange(request):
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def only_on_the_device(device, monkeypatch):
+    """Fails a test that trains elsewhere. cuDNN must compute exactly, and repeat itself."""
+
+    def checked(flat, *arguments):
+        make(flat, *arguments)
+        assert flat.x.device == torch.zeros(1, device=device).device
+
+    make = FlatParameters.__init__
+    monkeypatch.setattr(FlatParameters, "__init__", checked)
+    with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False):
+        yield
 
 
 class Awkward(nn.Module):
@@ -38,7 +56,7 @@ class Awkward(nn.Module):
 
 
 def flat(model):
-    return torch.cat([p.detach().flatten() for p in model.parameters()])
+    return torch.cat([p.detach().cpu().flatten() for p in model.parameters()])
 
 
 def groups(model):
@@ -51,7 +69,7 @@ def fit(model, optimizer, steps, scheduler=None, seed=0):
     for step in range(steps):
         optimizer.zero_grad(set_to_none=step % 2 == 0)
         for _ in range(2):
-            loss = model(torch.randint(20, (4, 2, 2), generator=generator))
+            loss = model(torch.randint(20, (4, 2, 2), generator=generator).to(model.table.weight.device))
             loss.backward()
         nn.utils.clip_grad_norm_(model.first.parameters(), 0.5)
         optimizer.step()
@@ -63,10 +81,10 @@ def fit(model, optimizer, steps, scheduler=None, seed=0):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("make", [ADAMW, partial(torch.optim.SGD, lr=0.05, momentum=0.9, weight_decay=0.01)])
-def test_nodes_with_the_same_batches_follow_the_plain_local_optimizer(make, exchange):
+def test_nodes_with_the_same_batches_follow_the_plain_local_optimizer(make, exchange, device):
     def run(wrap, sparse):
         torch.manual_seed(0)
-        model = Awkward(sparse)
+        model = Awkward(sparse).to(device)
         optimizer = wrap(groups(model))
         fit(model, optimizer, 15, torch.optim.lr_scheduler.OneCycleLR(optimizer, [0.01, 0.05], 20))
         assert model.conv.weight.is_contiguous(memory_format=torch.channels_last)
@@ -83,10 +101,10 @@ def test_nodes_with_the_same_batches_follow_the_plain_local_optimizer(make, exch
 @pytest.mark.parametrize(
     "settings", [{"weight_decay": 0.01}, {"local_optimizer": ADAMW}], ids=["own", "adamw"]
 )
-def test_an_awkward_model_learns_and_what_has_no_gradient_rests(settings, dtype, exchange):
+def test_an_awkward_model_learns_and_what_has_no_gradient_rests(settings, dtype, exchange, device):
     def train(rank):
         torch.manual_seed(rank)
-        model = Awkward().to(dtype)
+        model = Awkward().to(device, dtype)
         before = copy.deepcopy(model)
         optimizer = AdaDQN(model.parameters(), compression="int8", exchange=exchange, **settings)
         losses = fit(model, optimizer, 40, seed=rank)
@@ -100,23 +118,29 @@ def test_an_awkward_model_learns_and_what_has_no_gradient_rests(settings, dtype,
             assert torch.equal(flat(getattr(model, name)), flat(getattr(results[0][0], name)))
 
 
-def test_a_parameter_used_on_one_node_is_learnt_on_all(exchange):
+def test_a_parameter_used_on_one_node_is_learnt_on_all(exchange, device):
     def train(rank):
-        shared, expert = torch.zeros(2, requires_grad=True), torch.zeros(2, requires_grad=True)
+        shared, expert = (
+            torch.zeros(2, device=device, requires_grad=True),
+            torch.zeros(2, device=device, requires_grad=True),
+        )
         optimizer = AdaDQN([shared, expert], exchange=exchange)
         for _ in range(300):
             optimizer.zero_grad()
             (shared.square().sum() + ((expert - 1).square().sum() if rank == 0 else 0)).backward()
             optimizer.step()
-        return expert.detach()
+        return expert.detach().cpu()
 
     for expert in simulate(train, Topology.path(3)):
         torch.testing.assert_close(expert, torch.ones(2), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("mode", MODES, ids=str)
-def test_weight_decay_is_a_ridge_term_of_each_group(mode):
-    a, b = torch.zeros(2, requires_grad=True), torch.zeros(2, requires_grad=True)
+def test_weight_decay_is_a_ridge_term_of_each_group(mode, device):
+    a, b = (
+        torch.zeros(2, device=device, requires_grad=True),
+        torch.zeros(2, device=device, requires_grad=True),
+    )
     optimizer = AdaDQN([{"params": [a], "weight_decay": 1.0}, {"params": [b]}], **mode)
 
     def closure():
@@ -127,13 +151,15 @@ def test_weight_decay_is_a_ridge_term_of_each_group(mode):
 
     for _ in range(300):
         optimizer.step(closure)
-    torch.testing.assert_close(torch.cat([a, b]).detach(), torch.tensor([0.5, 0.5, 1, 1]), atol=1e-3, rtol=0)
+    torch.testing.assert_close(
+        torch.cat([a, b]).detach().cpu(), torch.tensor([0.5, 0.5, 1, 1]), atol=1e-3, rtol=0
+    )
 
 
 @pytest.mark.parametrize("mode", MODES, ids=str)
-def test_weight_decay_spares_what_has_no_gradient_on_any_rank(mode):
+def test_weight_decay_spares_what_has_no_gradient_on_any_rank(mode, device):
     def train(rank):
-        common, expert, unused = (torch.ones(1, requires_grad=True) for _ in range(3))
+        common, expert, unused = (torch.ones(1, device=device, requires_grad=True) for _ in range(3))
         optimizer = AdaDQN([common, expert, unused], weight_decay=1.0, **mode)
 
         def closure():
@@ -152,14 +178,14 @@ def test_weight_decay_spares_what_has_no_gradient_on_any_rank(mode):
         assert expert == pytest.approx(0.5, abs=0.02)
 
 
-def test_each_group_has_its_own_stepsize_and_schedulers_reach_it(exchange):
-    a, b, still = (torch.zeros(3, requires_grad=True) for _ in range(3))
+def test_each_group_has_its_own_stepsize_and_schedulers_reach_it(exchange, device):
+    a, b, still = (torch.zeros(3, device=device, requires_grad=True) for _ in range(3))
     optimizer = AdaDQN([{"params": [a]}, {"params": [b], "lr": 0.05}], exchange=exchange)
     optimizer.add_param_group({"params": [still], "lr": 0})
     scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 3, gamma=0.0)
     positions = []
     for _ in range(5):
-        a.grad, b.grad, still.grad = torch.ones(3, 3)
+        a.grad, b.grad, still.grad = torch.ones(3, 3, device=device)
         optimizer.step()
         scheduler.step()
         positions.append(a[0].item())
@@ -168,8 +194,8 @@ def test_each_group_has_its_own_stepsize_and_schedulers_reach_it(exchange):
     assert positions[1] > positions[2] == positions[4]
 
 
-def test_small_steps_add_up_in_bf16_parameters(exchange):
-    x = torch.ones(4, dtype=torch.bfloat16, requires_grad=True)
+def test_small_steps_add_up_in_bf16_parameters(exchange, device):
+    x = torch.ones(4, dtype=torch.bfloat16, device=device, requires_grad=True)
     optimizer = AdaDQN([x], local_optimizer=partial(torch.optim.SGD, lr=1e-3), exchange=exchange)
     for _ in range(250):
         x.grad = torch.ones_like(x)
@@ -178,14 +204,14 @@ def test_small_steps_add_up_in_bf16_parameters(exchange):
 
 
 @pytest.mark.parametrize("how", ["autocast", "compile"])
-def test_autocast_and_compiled_models_learn(how, exchange):
+def test_autocast_and_compiled_models_learn(how, exchange, device):
     def train(rank):
-        model, inputs = nn.Linear(4, 1), torch.randn(32, 4)
+        model, inputs = nn.Linear(4, 1).to(device), torch.randn(32, 4).to(device)
         forward = torch.compile(model, backend="aot_eager") if how == "compile" else model
         optimizer = AdaDQN(forward.parameters(), exchange=exchange)
         for _ in range(150):
             optimizer.zero_grad()
-            with torch.autocast("cpu", torch.bfloat16, enabled=how == "autocast"):
+            with torch.autocast(device.type, torch.bfloat16, enabled=how == "autocast"):
                 loss = (forward(inputs).squeeze() - inputs[:, 0]).square().mean()
             loss.backward()
             optimizer.step()
@@ -197,9 +223,9 @@ def test_autocast_and_compiled_models_learn(how, exchange):
 @pytest.mark.parametrize("mode", MODES, ids=str)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("steps_before", [0, 3])
-def test_weights_loaded_after_the_optimizer_was_made_are_used(steps_before, dtype, mode):
+def test_weights_loaded_after_the_optimizer_was_made_are_used(steps_before, dtype, mode, device):
     def train(rank):
-        model = nn.Linear(2, 1, bias=False).to(dtype)
+        model = nn.Linear(2, 1, bias=False).to(device, dtype)
         optimizer = AdaDQN(model.parameters(), **mode)
         seen = []
 
@@ -215,7 +241,7 @@ def test_weights_loaded_after_the_optimizer_was_made_are_used(steps_before, dtyp
         if rank == 0:
             model.load_state_dict({"weight": torch.full((1, 2), 8.0)})
         else:
-            model.weight.data = torch.full((1, 2), 8.0, dtype=dtype)
+            model.weight.data = torch.full((1, 2), 8.0, dtype=dtype, device=device)
         seen.clear()
         optimizer.step(closure)
         assert seen[0] == [[8, 8]]
@@ -224,9 +250,9 @@ def test_weights_loaded_after_the_optimizer_was_made_are_used(steps_before, dtyp
     simulate(train, PAIR)
 
 
-def test_new_weights_on_one_rank_only_are_refused_with_full_gradients():
+def test_new_weights_on_one_rank_only_are_refused_with_full_gradients(device):
     def train(rank):
-        x = torch.ones(2, requires_grad=True)
+        x = torch.ones(2, device=device, requires_grad=True)
         optimizer = AdaDQN.paper([x], None, 0.1)
         for _ in range(2):
             optimizer.step(lambda: (setattr(x, "grad", x.detach().clone()), 0.0)[1])
@@ -237,13 +263,13 @@ def test_new_weights_on_one_rank_only_are_refused_with_full_gradients():
 
 
 @pytest.mark.parametrize("unscale", [False, True])
-def test_a_step_that_gradscaler_skips_on_one_rank_keeps_the_ranks_in_step(unscale, exchange):
+def test_a_step_that_gradscaler_skips_on_one_rank_keeps_the_ranks_in_step(unscale, exchange, device):
     def train(rank, scaled):
-        x = torch.zeros(2, requires_grad=True)
+        x = torch.zeros(2, device=device, requires_grad=True)
         period = 2 if exchange == "gossip" else 1
         sgd = partial(torch.optim.SGD, lr=0.1)
         optimizer = AdaDQN([x], local_optimizer=sgd, max_local_steps=period, exchange=exchange)
-        scaler, iterations = torch.amp.GradScaler("cpu", enabled=scaled), []
+        scaler, iterations = torch.amp.GradScaler(device.type, enabled=scaled), []
         for step in range(12):
             optimizer.zero_grad()
             overflow = float("inf") if rank == 1 and step in (3, 4) else 1.0
@@ -260,10 +286,11 @@ def test_a_step_that_gradscaler_skips_on_one_rank_keeps_the_ranks_in_step(unscal
 
 
 @pytest.mark.parametrize("change", ["dropout", "batches"])
-def test_a_closure_that_changes_is_caught_early(change):
+def test_a_closure_that_changes_is_caught_early(change, device):
     def train(rank, stochastic):
         model = nn.Sequential(nn.Linear(4, 8), nn.Dropout(0.5 * (change == "dropout")), nn.Linear(8, 1))
-        optimizer, inputs, calls = AdaDQN(model.parameters(), stochastic=stochastic), torch.randn(16, 4), []
+        optimizer = AdaDQN(model.to(device).parameters(), stochastic=stochastic)
+        inputs, calls = torch.randn(16, 4).to(device), []
 
         def closure():
             optimizer.zero_grad()
@@ -272,7 +299,7 @@ def test_a_closure_that_changes_is_caught_early(change):
             return loss
 
         for _ in range(2):
-            inputs = torch.randn(16, 4) if change == "batches" else inputs
+            inputs = torch.randn(16, 4).to(device) if change == "batches" else inputs
             returned = optimizer.step(closure)
         return len(calls), returned is calls[-1]
 
@@ -281,12 +308,12 @@ def test_a_closure_that_changes_is_caught_early(change):
     assert simulate(partial(train, stochastic=True), PAIR) == [(2, True)] * 2
 
 
-def test_averaged_holds_the_mean_and_gives_back_each_nodes_own():
+def test_averaged_holds_the_mean_and_gives_back_each_nodes_own(device):
     def train(rank, peek):
         torch.manual_seed(rank)
         model = nn.Sequential(nn.Linear(3, 3), nn.Sequential(nn.BatchNorm1d(3, affine=False)))
         model.register_buffer("private", torch.full((rank + 1,), float(rank)))
-        optimizer = AdaDQN(model.parameters(), max_local_steps=2, overlap=True)
+        optimizer = AdaDQN(model.to(device).parameters(), max_local_steps=2, overlap=True)
 
         def state():
             norm = model[1][0]
@@ -294,7 +321,7 @@ def test_averaged_holds_the_mean_and_gives_back_each_nodes_own():
 
         for step in range(9):
             optimizer.zero_grad()
-            model(torch.randn(8, 3) + rank).pow(3).mean().backward()
+            model(torch.randn(8, 3).to(device) + rank).pow(3).mean().backward()
             optimizer.step()
             if peek or step == 8:
                 own = state()
@@ -312,18 +339,18 @@ def test_averaged_holds_the_mean_and_gives_back_each_nodes_own():
         torch.testing.assert_close(average, sum(own for own, _ in peeked) / 3)
 
 
-def test_all_reduce_and_should_stop_give_every_rank_the_same():
+def test_all_reduce_and_should_stop_give_every_rank_the_same(device):
     def train(rank):
-        optimizer = AdaDQN([torch.zeros(1, requires_grad=True)])
+        optimizer = AdaDQN([torch.zeros(1, device=device, requires_grad=True)])
         reduced = [optimizer.all_reduce(float(rank), op) for op in ("mean", "sum", "max", "min")]
-        table = optimizer.all_reduce(torch.eye(5)[rank], "sum").tolist()
+        table = optimizer.all_reduce(torch.eye(5, device=device)[rank], "sum").tolist()
         return reduced, table, optimizer.should_stop(False), optimizer.should_stop(rank == 3)
 
     assert simulate(train, Topology.path(5)) == [([2, 10, 4, 0], [1] * 5, False, True)] * 5
 
 
-def stepped(**settings):
-    model = Awkward()
+def stepped(device, **settings):
+    model = Awkward().to(device)
     optimizer = AdaDQN(model.parameters(), **settings)
     fit(model, optimizer, 1)
     return model, optimizer
@@ -332,15 +359,15 @@ def stepped(**settings):
 @pytest.mark.parametrize(
     ("mistake", "words"),
     [
-        (lambda model, optimizer: (model.double(), optimizer.step()), "dtype or device changed"),
+        (lambda model, optimizer: (model.half(), optimizer.step()), "dtype or device changed"),
         (lambda model, optimizer: (optimizer.close(), optimizer.step()), "closed"),
         (lambda model, optimizer: optimizer.optimality_error(), "needs full gradients"),
         (lambda model, optimizer: copy.deepcopy(optimizer), "state_dict"),
     ],
 )
-def test_what_cannot_be_supported_is_refused_clearly(mistake, words):
+def test_what_cannot_be_supported_is_refused_clearly(mistake, words, device):
     with pytest.raises((RuntimeError, TypeError), match=words):
-        mistake(*stepped())
+        mistake(*stepped(device))
 
 
 @pytest.mark.parametrize(
@@ -368,14 +395,14 @@ def test_what_cannot_be_supported_is_refused_clearly(mistake, words):
         ({"model": nn.Linear(1, 1)}, "none of the optimizer's parameters"),
     ],
 )
-def test_bad_settings_are_refused_clearly(settings, words):
+def test_bad_settings_are_refused_clearly(settings, words, device):
     with pytest.raises((ValueError, TypeError), match=words):
-        stepped(**settings)
+        stepped(device, **settings)
 
 
-def test_weights_that_overflow_are_taken_back(exchange):
-    x = torch.ones(2, requires_grad=True)
-    x.grad = torch.full((2,), 1e15)
+def test_weights_that_overflow_are_taken_back(exchange, device):
+    x = torch.ones(2, device=device, requires_grad=True)
+    x.grad = torch.full((2,), 1e15, device=device)
     with pytest.raises(FloatingPointError, match="lower lr"):
         AdaDQN([x], local_optimizer=partial(torch.optim.SGD, lr=1e30), exchange=exchange).step()
     assert x.tolist() == [1, 1]
