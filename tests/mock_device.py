@@ -13,13 +13,26 @@ from collections import Counter
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE = torch.device("meta")  # the only other device that every build of torch has
 aten = torch.ops.aten
 _TRANSFERS = (aten.copy_, aten._to_copy, aten._foreach_copy_, aten.index, aten.index_put_)
 # On CUDA these wait for the device, to check for an error or to learn the size of their result.
 _WAITS = (aten._linalg_eigh, aten._linalg_svd, aten._linalg_check_errors, aten.nonzero, aten.masked_select)
+
+
+def _leaves(item):
+    return [leaf for part in item for leaf in _leaves(part)] if isinstance(item, list | tuple) else [item]
+
+
+def _mapped(function, item):
+    if isinstance(item, list | tuple):
+        return type(item)([_mapped(function, part) for part in item])
+    return function(item) if isinstance(item, torch.Tensor) else item
+
+
+def _held(tensor):
+    return tensor.held if isinstance(tensor, OnDevice) else tensor
 
 
 class OnDevice(torch.Tensor):
@@ -59,7 +72,7 @@ class _Literals(TorchFunctionMode):
             return function(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
         if function is torch.empty_like and kwargs.get("device") == "meta":  # it asks only for the strides
             with torch._C._DisableTorchDispatch():
-                return function(getattr(args[0], "held", args[0]), **kwargs)
+                return function(_held(args[0]), **kwargs)
         return function(*args, **kwargs)
 
 
@@ -90,7 +103,7 @@ class MockDevice(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        tensors = [leaf for leaf in _leaves((*args, *kwargs.values())) if isinstance(leaf, torch.Tensor)]
         inside = any(isinstance(tensor, OnDevice) for tensor in tensors)
         stays = inside if kwargs.get("device") is None else kwargs["device"] == DEVICE
         if not (inside or stays):
@@ -98,21 +111,18 @@ class MockDevice(TorchDispatchMode):
         if operation.overloadpacket not in _TRANSFERS and inside:
             strays = [tensor for tensor in tensors if tensor.ndim and not isinstance(tensor, OnDevice)]
             assert not strays, f"{operation} got tensors on two devices"
-        given = {id(getattr(tensor, "held", tensor)): tensor for tensor in tensors}
+        given = {id(_held(tensor)): tensor for tensor in tensors}
         if kwargs.get("device") is not None:
             kwargs["device"] = torch.device("cpu")
-        args, kwargs = tree_map(lambda leaf: getattr(leaf, "held", leaf), (args, kwargs))
-        result = operation(*args, **kwargs)
+        result = operation(*_mapped(_held, args), **{key: _mapped(_held, kwargs[key]) for key in kwargs})
 
         def placed(leaf):
-            if not isinstance(leaf, torch.Tensor):
-                return leaf
             return given[id(leaf)] if id(leaf) in given else self._hold(leaf) if stays else leaf
 
-        result = tree_map(placed, result)
+        result = _mapped(placed, result)
         if not (operation.is_view or operation is aten._unsafe_view.default):
             self.calls[operation.overloadpacket.__name__] += 1
-        leaves = [leaf for leaf in tree_leaves(result) if leaf is not None]
+        leaves = [leaf for leaf in _leaves(result) if leaf is not None]
         leaves_device = any(not isinstance(leaf, OnDevice) for leaf in leaves)
         self.read_backs += inside and (leaves_device or operation.overloadpacket in _WAITS)
         return result

@@ -9,9 +9,10 @@ from small_models import MODES, PAIR, fit, mlp
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchdqn import AdaDQN, simulate
+from torchdqn._methods import vectors
 
 WIDTH, DEPTH = 32, 16
-SETTINGS = [*MODES[:2], {"local_optimizer": torch.optim.AdamW}]
+SETTINGS = [*MODES[:2], {"local_optimizer": torch.optim.AdamW}, {"overlap": True}]
 
 
 def tensors_of(state):
@@ -33,7 +34,10 @@ def make(settings, dtype):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 @pytest.mark.parametrize("settings", SETTINGS, ids=str)
-def test_saving_averaging_and_resuming_need_no_more_of_the_device_than_training(settings, dtype):
+def test_saving_averaging_and_resuming_need_no_more_of_the_device_than_training(settings, dtype, monkeypatch):
+    if "overlap" in settings:  # it decodes the messages in flight, piece by piece
+        monkeypatch.setattr(vectors, "PIECE", 64)
+
     def train(rank):
         with MockDevice() as device:
             parameters, optimizer = make(settings, dtype)
@@ -43,7 +47,7 @@ def test_saving_averaging_and_resuming_need_no_more_of_the_device_than_training(
             state = optimizer.state_dict()
             with optimizer.averaged():
                 pass
-            assert device.peak - held <= 2 * DEPTH * WIDTH**2  # half of one float32 vector
+            assert device.peak - held <= 3 * DEPTH * WIDTH**2  # a float32 vector takes 4
             assert all(tensor.is_cpu for tensor in tensors_of(state))
             weights = [parameter.detach().cpu() for parameter in parameters]
             steps(parameters, optimizer, rank, 2)
@@ -74,7 +78,7 @@ def test_a_state_is_a_compact_copy_that_a_copy_leaf_by_leaf_does_not_grow(mode):
     fit(model, optimizer := AdaDQN(model.parameters(), **mode), 3)
     state = optimizer.state_dict()
     clone = tree_map_only(torch.Tensor, torch.clone, state)
-    assert size(clone) < 2.01 * size(state)
+    assert size(clone) < 1.01 * size(state)
     assert all(tensor.untyped_storage().nbytes() == tensor.nbytes for tensor in tensors_of(state))
     fit(model, optimizer, 2)
     torch.testing.assert_close(tensors_of(state), tensors_of(clone), rtol=0, atol=0)

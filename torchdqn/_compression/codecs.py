@@ -9,7 +9,10 @@ from torch.nn.functional import pad
 
 
 class Codec(Protocol):
-    """Both ends of a link decode the same bytes, so both get the same vector, bit for bit."""
+    """Both ends of a link decode the same bytes, so both get the same vector, bit for bit.
+
+    A payload with two dimensions has a row for each of as many equal parts of the values, coded separately.
+    """
 
     @property
     def block(self) -> int:
@@ -44,10 +47,10 @@ class Cast:
         return like.numel() * (self.dtype or like.dtype).itemsize
 
     def encode(self, values: Tensor, payload: Tensor) -> None:
-        payload.view(self.dtype or values.dtype).copy_(values.view(-1))
+        payload.view(self.dtype or values.dtype).copy_(values.view(*payload.shape[:-1], -1))
 
     def decode(self, payload: Tensor, like: Tensor) -> Tensor:
-        return payload.view(self.dtype or like.dtype).to(like).view(like.shape)
+        return payload.view(self.dtype or like.dtype).to(like).reshape(like.shape)
 
 
 @dataclass(frozen=True)
@@ -63,37 +66,41 @@ class Quantised:
         return 1 / ((1 << self.bits) - 2)
 
     def size(self, like: Tensor) -> int:
-        return self._scale_bytes(like) + (like.numel() * self.bits + 7) // 8
+        return self._scale_bytes(like.numel()) + (like.numel() * self.bits + 7) // 8
 
     def encode(self, values: Tensor, payload: Tensor) -> None:
-        top, count, head = 2 ** (self.bits - 1) - 1, values.numel(), self._scale_bytes(values)
-        blocks = self._as_blocks(values.view(-1))
+        rows = payload.shape[:-1]
+        values = values.view(*rows, -1)
+        top, count = 2 ** (self.bits - 1) - 1, values.shape[-1]
+        head, blocks = self._scale_bytes(count), self._as_blocks(values)
         limits = torch.finfo(self.scale_dtype)
-        scales = blocks.abs().amax(dim=1, keepdim=True).div_(top).clamp_(limits.tiny, limits.max)
+        scales = blocks.abs().amax(dim=-1, keepdim=True).div_(top).clamp_(limits.tiny, limits.max)
         scales = scales.to(self.scale_dtype)
-        levels = (blocks / scales).round_().clamp_(-top, top).view(-1)
+        levels = (blocks / scales).round_().clamp_(-top, top).view(*rows, -1)
         if self.bits == 4:
             # The first half goes into the high bits and the second into the low, so all is contiguous.
             half = (count + 1) // 2
-            levels = torch.add(levels[half : 2 * half], levels[:half], alpha=16).add_(8)
-        payload[:head].view(self.scale_dtype).copy_(scales.view(-1))
-        payload[head:].view(torch.int8).copy_(levels[: len(payload) - head].to(torch.int8))
+            levels = torch.add(levels[..., half : 2 * half], levels[..., :half], alpha=16).add_(8)
+        payload[..., :head].view(self.scale_dtype).copy_(scales.view(*rows, -1))
+        payload[..., head:].view(torch.int8).copy_(levels[..., : payload.shape[-1] - head].to(torch.int8))
 
     def decode(self, payload: Tensor, like: Tensor) -> Tensor:
-        head = self._scale_bytes(like)
-        payload = payload.to(like.device)
-        levels = payload[head:].view(torch.int8)
+        rows = payload.shape[:-1]
+        count = like.numel() // rows.numel()
+        head, payload = self._scale_bytes(count), payload.to(like.device)
+        levels = payload[..., head:].view(torch.int8)
         if self.bits == 4:
-            levels = torch.cat([levels >> 4, (levels & 15) - 8])
-        blocks = self._as_blocks(levels.to(like.dtype)).mul_(payload[:head].view(self.scale_dtype)[:, None])
-        return blocks.view(-1)[: like.numel()].view(like.shape)
+            levels = torch.cat([levels >> 4, (levels & 15) - 8], dim=-1)
+        scales = payload[..., :head].view(self.scale_dtype)[..., None]
+        blocks = self._as_blocks(levels.to(like.dtype)).mul_(scales)
+        return blocks.view(*rows, -1)[..., :count].reshape(like.shape)
 
-    def _scale_bytes(self, like: Tensor) -> int:
-        return self.scale_dtype.itemsize * -(-like.numel() // self.block)
+    def _scale_bytes(self, count: int) -> int:
+        return self.scale_dtype.itemsize * -(-count // self.block)
 
-    def _as_blocks(self, flat: Tensor) -> Tensor:
-        missing = -len(flat) % self.block
-        return (pad(flat, (0, missing)) if missing else flat).view(-1, self.block)
+    def _as_blocks(self, rows: Tensor) -> Tensor:
+        missing = -rows.shape[-1] % self.block
+        return (pad(rows, (0, missing)) if missing else rows).view(*rows.shape[:-1], -1, self.block)
 
 
 EXACT = Cast()

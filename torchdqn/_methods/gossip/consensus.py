@@ -17,7 +17,8 @@ import torch
 from torch import Tensor
 
 from ..minibatch import Slot
-from ..vectors import dot, pieces
+from ..vectors import dot
+from .messages import longest_part
 from .records import Origins, fill, split
 
 _VECTORS = ("copy", "pull", "correction", "accumulated")
@@ -35,11 +36,10 @@ class Consensus:
         self.link_lost = False
         self.squared_pull = 0.0
         self.squared_tracker = 0.0  # of the mean tracked gradient that was last sent
-        self.pieces = pieces(slice(0, len(x)))
-        self._scratch = x.new_empty(self.pieces[0].stop)
+        self.workspace = x.new_empty(longest_part(x))
 
     def scratch(self, piece: slice) -> Tensor:
-        return self._scratch[: piece.stop - piece.start]
+        return self.workspace[: piece.stop - piece.start]
 
     def correct(self, piece: slice, difference: Tensor, weight: float) -> None:
         """Take in ``a_j - a_i`` of one neighbour, whose ``weight`` includes the gain."""

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._compression.codecs import CODECS
 from ..interrupts import deferred_interrupt
 from ..minibatch import Context, Gradients, Options
-from ..vectors import PIECE, distance
+from ..vectors import distance
 from .consensus import Consensus
 from .drift_alarm import DriftAlarm
 from .records import Origins, fill, split
@@ -52,7 +52,7 @@ class GossipExchange:
         self._tracker = Tracker(context, self._consensus, weight_decay=settings.optimizer is None)
         # Where the period began, or the weights last travelled: what to go back to if a step fails.
         self._anchor = self._x.clone()
-        self._scratch = self._x.new_empty(min(PIECE, len(self._x)))
+        self._scratch = self._consensus.workspace
         self._alarm = DriftAlarm(self._consensus, settings.max_local_steps)
         self._period = _Period()
         self._usual_drift = 0.0
@@ -125,8 +125,8 @@ class GossipExchange:
         self._skipped += 1
         if self._skipped.bit_count() == 1:  # the 1st, 2nd, 4th, ... time
             _log.warning(
-                "rank %d skips step %d, whose gradient is inf or NaN (%d such so far)",
-                *(self._network.rank, self._progress.steps + 1, self._skipped),
+                "%s skips step %d, whose gradient is inf or NaN (%d such so far)",
+                *(self._network.name(), self._progress.steps + 1, self._skipped),
             )
         return None
 
@@ -143,7 +143,7 @@ class GossipExchange:
         drift = distance(self._x, self._anchor, self._scratch) if length is None else period.drift + length
         if not math.isfinite(drift):
             raise FloatingPointError(
-                f"rank {self._network.rank}'s weights became inf or NaN in step {self._progress.steps + 1}, "
+                f"{self._network.name()}'s weights became inf or NaN in step {self._progress.steps + 1}, "
                 "and were taken back: lower lr, or clip the gradients"
             )
         period.moves, period.drift, period.first_step = period.moves + 1, drift, period.first_step or drift

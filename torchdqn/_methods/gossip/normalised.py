@@ -14,14 +14,16 @@ average away less noise, so their steps shrink sooner: T = 500 min(1, n/8)^1.5 f
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..minibatch import Context, Options
-from ..vectors import PIECE
+from .batches import Batch, blocks_of
 from .records import Origins, fill, split
 from .tracker import Tracked
 
@@ -32,99 +34,104 @@ _SCALE_MEMORY = 0.999
 _SCALE_FLOOR = 0.01  # of the mean s nearby, so that a nearly dead unit is not blown up to full speed
 
 
-@dataclass
-class _Block:
-    """What the rule remembers of a piece of a parameter: some whole rows, or a part of one."""
+class _Places(NamedTuple):
+    """Where a batch lies in the arrays for all blocks, and in that for all rows."""
 
-    scales: Tensor  # s of each row, times its length
-    count: int = 0
-    size: float = 1.0  # max(1, rms of the weights)
-    clock: float = 0.0  # t
-
-
-class _Move(NamedTuple):
-    """A block's step, all but its length, which needs ``sums`` read back from the device."""
-
-    block: _Block
-    weights: Tensor
-    mean: Tensor
-    factors: Tensor
-    lr: float
-    sums: tuple[Tensor, ...]  # of the squares of m, v, the direction, and the weights if they are measured
+    blocks: NDArray[np.intp]
+    rows: NDArray[np.intp]
+    heights: NDArray[np.intp]  # the rows of each block
+    starts: NDArray[np.intp]  # each block's first row within the batch
 
 
 class NormalisedStep:
+    """The device measures and moves the rows. The few numbers for each row and block are on the CPU."""
+
     def __init__(self, context: Context) -> None:
         self._x, self._slots = context.x, context.slots
         nodes = len(context.network.membership.matrix)
         self._decay_steps = _DECAY_STEPS * min(1, nodes / _ENOUGH_NODES) ** 1.5
         self._mean = torch.zeros_like(self._x)
-        self._blocks: list[dict[int, _Block]] = [{} for _ in self._slots]  # by their offset in the slot
-        # Blocks share a reading from the device. A CPU takes no more than its cache holds.
-        self._batch = PIECE // 2 if self._x.is_cpu else math.inf
+        self._blocks = blocks_of(self._slots)
+        self._first_rows = np.cumsum([0, *(block.size // block.width for block in self._blocks)])
+        self._gains = np.array(
+            [min(0.25, 40 / math.prod(self._slots[b.slot].shape[1:])) for b in self._blocks]
+        )
+        # s of each row, times its length
+        self._scales = np.zeros(self._first_rows[-1], f"float{8 * self._x.itemsize}")
+        self._counts = np.zeros(len(self._blocks), int)
+        self._sizes = np.ones(len(self._blocks))  # max(1, rms of the weights)
+        self._clocks = np.zeros(len(self._blocks))  # t
+        self._places: WeakKeyDictionary[Batch, _Places] = WeakKeyDictionary()
 
     def step(self, tracked: Tracked, options: Options) -> float:
         """Move the weights. Returns the length of the step."""
-        moves: list[_Move] = []
-        squared, waiting = 0.0, 0
-        for index, pieces in tracked:
-            lr = float(options[self._slots[index].group]["lr"])
-            for piece, values in pieces:
-                moves.append(self._plan(index, piece, values, lr))
-                waiting += piece.stop - piece.start
-                if waiting >= self._batch:
-                    squared += self._carry_out(moves)
-                    moves, waiting = [], 0
-        return math.sqrt(squared + (self._carry_out(moves) if moves else 0.0))
+        with np.errstate(all="ignore"):  # the caller looks for inf and NaN in the length
+            return math.sqrt(sum(self._move(b, v, float(options[b.group]["lr"])) for b, v in tracked))
 
     def state_dict(self) -> dict[str, Any]:
-        blocks = [{offset: vars(block) for offset, block in slot.items()} for slot in self._blocks]
+        blocks: list[dict[int, Any]] = [{} for _ in self._slots]  # by their offset in the slot
+        for number, (index, span, _) in enumerate(self._blocks):
+            if self._counts[number]:
+                blocks[index][span.start - self._slots[index].span.start] = {
+                    "scales": self._scales_of(number),
+                    "count": int(self._counts[number]),
+                    "size": float(self._sizes[number]),
+                    "clock": float(self._clocks[number]),
+                }
         return {"mean": split(self._mean, self._slots), "blocks": blocks}
 
     def load_state_dict(self, state: dict[str, Any], origins: Origins) -> None:
+        """Into a new solver. The blocks that the state lacks stay fresh."""
         fill(self._mean, self._slots, state["mean"], origins)
-        self._blocks = [
-            {
-                offset: _Block(**{**block, "scales": block["scales"].to(self._x, copy=True)})
-                for offset, block in ({} if origin is None else state["blocks"][origin]).items()
-            }
-            for origin in origins
-        ]
+        for number, (index, span, _) in enumerate(self._blocks):
+            blocks = {} if (origin := origins[index]) is None else state["blocks"][origin]
+            if saved := blocks.get(span.start - self._slots[index].span.start):
+                self._scales_of(number).copy_(saved["scales"])
+                self._counts[number], self._sizes[number] = saved["count"], saved["size"]
+                self._clocks[number] = saved["clock"]
 
-    def _plan(self, index: int, piece: slice, tracked: Tensor, lr: float) -> _Move:
-        slot, length = self._slots[index], piece.stop - piece.start
-        inputs = math.prod(slot.shape[1:])
-        width = min(inputs, length) if inputs > 1 else length
-        mean = self._mean[piece].lerp_(tracked, 1 - _MOMENTUM).view(-1, width)
-        squares = _row_norms(tracked.view(-1, width)).square_()
-        block = self._blocks[index].setdefault(piece.start - slot.span.start, _Block(squares))
-        block.count += 1
-        scales = block.scales.lerp_(squares, (1 - _SCALE_MEMORY) / (1 - _SCALE_MEMORY**block.count))
-        lengths = _row_norms(mean)
-        sums: tuple[Tensor, ...] = (lengths.square().sum(), squares.sum())
-        divisors = scales.add(scales.mean(), alpha=_SCALE_FLOOR).sqrt_().clamp_(min=lengths)
-        factors = divisors.clamp_(min=math.sqrt(torch.finfo(mean.dtype).tiny)).reciprocal_()
-        direction, weights = lengths.mul_(factors).view(-1), self._x[piece]
-        sums += (torch.dot(direction, direction),)
-        if block.count % _SIZE_INTERVAL == 1:
-            sums += (torch.dot(weights, weights),)
-        return _Move(block, weights.view(-1, width), mean, factors, lr * min(0.25, 40 / inputs), sums)
+    def _move(self, batch: Batch, tracked: Tensor, lr: float) -> float:
+        """Returns the squared length of this batch's step."""
+        places = self._places.get(batch) or self._place(batch)
+        blocks, _, heights, starts = places
+        mean, weights = batch.read(self._mean).lerp_(tracked, 1 - _MOMENTUM), batch.read(self._x)
+        batch.write(self._mean, mean)
+        counts = self._counts[blocks] = self._counts[blocks] + 1
+        is_due = counts % _SIZE_INTERVAL == 1
+        vectors = [mean, tracked, weights] if is_due.any() else [mean, tracked]
+        norms = [torch.linalg.vector_norm(vector.view(-1, batch.width), dim=1) for vector in vectors]
+        squares = np.square(torch.stack(norms).cpu().numpy(), dtype=float)  # of m, v and w in each row
 
-    def _carry_out(self, moves: list[_Move]) -> float:
-        """Returns the squared length of these moves."""
-        numbers = iter(torch.stack([number for move in moves for number in move.sums]).tolist())
-        squared = 0.0
-        for block, weights, mean, factors, lr, sums in moves:
-            signal, total, direction, *measured = (next(numbers) for _ in sums)
-            block.clock += 1 - signal / total if signal < total else 0.0
-            if measured:
-                block.size = math.sqrt(max(1.0, measured[0] / weights.numel()))
-            rate = lr * math.sqrt(weights.shape[1] / (1 + block.clock / self._decay_steps)) * block.size
-            weights.addcmul_(mean, factors, value=-rate)
-            squared += (rate * math.sqrt(direction)) ** 2
-        return squared
+        signal, total, *measured = np.add.reduceat(squares, starts, axis=1)
+        clocks = self._clocks[blocks] = self._clocks[blocks] + np.where(signal < total, 1 - signal / total, 0)
+        if measured:
+            self._sizes[blocks[is_due]] = np.sqrt(np.fmax(1, measured[0] / heights / batch.width))[is_due]
+        rates = lr * self._gains[blocks] * np.sqrt(batch.width / (1 + clocks / self._decay_steps))
+        rates *= self._sizes[blocks]
+        factors = rates.repeat(heights) / self._divisors(places, counts, squares)
 
+        column = torch.from_numpy(factors.astype(self._scales.dtype)[:, None]).to(self._x.device)
+        weights.view(-1, batch.width).addcmul_(mean.view(-1, batch.width), column, value=-1)
+        batch.write(self._x, weights)
+        return float(np.sum(factors**2 * squares[0]))
 
-def _row_norms(matrix: Tensor) -> Tensor:
-    norms: Tensor = torch.linalg.vector_norm(matrix, dim=1, keepdim=True)
-    return norms
+    def _divisors(self, places: _Places, counts: NDArray[Any], squares: NDArray[Any]) -> NDArray[Any]:
+        """Update s, and return max(sqrt(s), rms(m)) of each row, times the root of its length."""
+        _, rows, heights, starts = places
+        scales = self._scales[rows].astype(float)
+        scales += ((1 - _SCALE_MEMORY) / (1 - _SCALE_MEMORY**counts)).repeat(heights) * (squares[1] - scales)
+        self._scales[rows] = scales
+        scales += (_SCALE_FLOOR * np.add.reduceat(scales, starts) / heights).repeat(heights)
+        floors = np.maximum(squares[0], np.finfo(self._scales.dtype).tiny)
+        divisors: NDArray[Any] = np.sqrt(np.maximum(scales, floors))
+        return divisors
+
+    def _place(self, batch: Batch) -> _Places:
+        blocks = np.array(batch.numbers)
+        heights = self._first_rows[blocks + 1] - self._first_rows[blocks]
+        starts = heights.cumsum() - heights
+        rows = np.arange(heights.sum()) + (self._first_rows[blocks] - starts).repeat(heights)
+        return self._places.setdefault(batch, _Places(blocks, rows, heights, starts))
+
+    def _scales_of(self, block: int) -> Tensor:
+        return torch.from_numpy(self._scales[self._first_rows[block] : self._first_rows[block + 1], None])

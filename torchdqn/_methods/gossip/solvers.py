@@ -27,11 +27,10 @@ class _UsersSolver:
         self._optimizer = WrappedOptimizer(context.x, context.slots, make, options)
 
     def step(self, tracked: Tracked, options: Options) -> None:
-        in_use = []
-        for index, pieces in tracked:
-            for piece, values in pieces:
-                self._optimizer.gradient[piece] = values
-            in_use.append(index)
+        in_use: list[int] = []
+        for batch, values in tracked:
+            batch.write(self._optimizer.gradient, values)
+            in_use += (index for index, _ in batch.spans)
         self._optimizer.step(in_use, options)
 
     def state_dict(self) -> dict[str, Any]:

@@ -2,8 +2,9 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,16 +14,17 @@ from ..._compression.codecs import EXACT, Codec
 from ..._group.network import Network
 from ..minibatch import Slot
 from ..vectors import dot, is_finite
+from .batches import joined
 from .consensus import Consensus
-from .messages import PIECES_PER_MESSAGE, Layout, Part, writable
+from .messages import Layout, Part, layouts
 from .records import Origins, fill, split
 
-_WINDOW = 2  # messages on their way at once, which bounds the buffers
+_WINDOW = 2  # flights on their way at once, which bounds the buffers
 
 
 @dataclass
 class _Flight:
-    """One message of a round that has been sent but not applied."""
+    """The messages of one layout, which have been sent but not applied."""
 
     layout: Layout
     own: Tensor | None
@@ -32,7 +34,7 @@ class _Flight:
 class _LateRound(NamedTuple):
     """What a loaded state leaves to do of an open round. Its copy and pull hold that round already."""
 
-    differences: dict[int, Tensor]  # a_j - a_i, by neighbour
+    differences: dict[int, Tensor]  # a_j - a_i by neighbour, on the CPU
     weights: bool
 
 
@@ -46,6 +48,7 @@ class StreamingGossip:
         self._overlap = overlap
         self._flights: deque[_Flight] = deque()
         self._late: _LateRound | None = None
+        self._layouts: Callable[..., list[Layout]] = cache(partial(layouts, consensus.x))
 
     @property
     def mixes_at_once(self) -> bool:
@@ -87,7 +90,7 @@ class StreamingGossip:
         """An open round is decoded. One that a failure cut short is left out: such a state restarts."""
         state, late = self.consensus.state_dict(slots), self._late
         if self._flights and all(flight.received is not None for flight in self._flights):
-            copy, pull = self.consensus.copy.clone(), self.consensus.pull.clone()
+            copy, pull = (torch.empty_like(self.consensus.x, device="cpu") for _ in range(2))
             late = self._decode_open_round(copy, pull)
             state |= {"copy": split(copy, slots), "pull": split(pull, slots)}
         if late is None:
@@ -101,7 +104,7 @@ class StreamingGossip:
         self._late = None
         if (late := state["late_round"]) is not None:
             differences = {
-                peer: fill(torch.zeros_like(self.consensus.x), slots, saved, origins)
+                peer: fill(torch.zeros_like(self.consensus.x, device="cpu"), slots, saved, origins)
                 for peer, saved in late["differences"].items()
             }
             self._late = _LateRound(differences, late["weights"])
@@ -119,10 +122,11 @@ class StreamingGossip:
             # Between rounds the sum is one mean. After the last, what the codec lost is dropped with it:
             # that shows up again in the next tracked gradients.
             state.count = 0 if last else 1
-        for first in range(0, len(state.pieces), PIECES_PER_MESSAGE):
-            layout = Layout.of(state.pieces[first : first + PIECES_PER_MESSAGE], state.x, codec, weights)
+        for layout in self._layouts(codec, weights):
             flight = _Flight(layout, self._encode(layout, share) if speak else None)
-            self._network.post(flight.own)
+            silence = [None] * len(layout.messages)
+            for message in silence if flight.own is None else flight.own.split(layout.messages):
+                self._network.post(message)
             self._flights.append(flight)
             if len(self._flights) >= _WINDOW and not stays_open:
                 self._apply(self._flights.popleft())
@@ -137,16 +141,16 @@ class StreamingGossip:
         return gain / 2 if self._overlap else gain  # what comes a period late overshoots at full size
 
     def _encode(self, layout: Layout, share: float) -> Tensor:
-        state, codec, payload = self.consensus, layout.codec, self._network.buffer(layout.length)
+        state, codec, payload = self.consensus, layout.codec, self._network.buffer(sum(layout.messages))
         for part in layout.parts:
             x, mean = state.x[part.piece], state.accumulated[part.piece]
             if share != 1:
                 mean.mul_(share)
             state.squared_tracker += dot(mean, mean)
             self._require(math.isfinite(state.squared_tracker))
-            codec.encode(mean, writable(payload, part.mean))
+            codec.encode(mean, part.writable(payload, part.mean))
             if layout.weights:
-                target, in_place = writable(payload, part.change), codec is EXACT and x.is_cpu
+                target, in_place = part.writable(payload, part.change), codec is EXACT and x.is_cpu
                 change = target.view(x.dtype) if in_place else state.scratch(part.piece)
                 self._require(is_finite(torch.sub(x, state.copy[part.piece], out=change)))
                 if not in_place:
@@ -156,34 +160,39 @@ class StreamingGossip:
     def _require(self, finite: bool) -> None:
         if not finite:
             raise FloatingPointError(
-                f"rank {self._network.rank} would send inf or NaN to its neighbours: check the weights that "
+                f"{self._network.name()} would send inf or NaN to its neighbours: check the weights that "
                 "were loaded into its model, or lower lr"
             )
 
     def _receive(self, flight: _Flight) -> dict[int, Tensor | None]:
         if flight.received is None:
-            flight.received = self._network.collect(flight.layout.length)
+            messages = [self._network.collect(length) for length in flight.layout.messages]
+            flight.received = {}
+            for peer in messages[-1]:  # a neighbour that was lost meanwhile counts as lost from the first
+                payloads = [payload for each in messages if (payload := each.get(peer)) is not None]
+                flight.received[peer] = joined(payloads) if len(payloads) == len(messages) else None
             self.consensus.link_lost |= len(flight.received) < len(self._network.weights)
         return flight.received
 
     def _differences(
-        self, flight: _Flight, span: slice, own: Tensor, scratch: Tensor
+        self, flight: _Flight, part: Part, columns: slice, own: Tensor, scratch: Tensor
     ) -> Iterator[tuple[int, Tensor]]:
         """Each neighbour's values less this node's. Both ends of a link round alike, so the flows cancel."""
         for peer, payload in self._receive(flight).items():
-            yield peer, torch.sub(flight.layout.decode(payload, span, scratch), own, out=scratch)
+            yield peer, torch.sub(flight.layout.decode(payload, part, columns, scratch), own, out=scratch)
 
     def _mean_differences(self, flight: _Flight, part: Part) -> Iterator[tuple[int, Tensor]]:
         scratch = self.consensus.scratch(part.piece)
-        own = flight.layout.decode(flight.own, part.mean, scratch)
-        return self._differences(flight, part.mean, own, scratch)
+        own = flight.layout.decode(flight.own, part, part.mean, scratch)
+        return self._differences(flight, part, part.mean, own, scratch)
 
     def _add_changes(self, flight: _Flight, part: Part, copy: Tensor, pull: Tensor) -> None:
+        """``copy`` and ``pull`` are this part's pieces."""
         scratch = self.consensus.scratch(part.piece)
-        own = flight.layout.decode(flight.own, part.change, scratch)
-        for peer, difference in self._differences(flight, part.change, own, scratch):
-            pull[part.piece].add_(difference, alpha=self._network.weights[peer])
-        copy[part.piece].add_(own)
+        own = flight.layout.decode(flight.own, part, part.change, scratch)
+        for peer, difference in self._differences(flight, part, part.change, own, scratch):
+            pull.add_(difference, alpha=self._network.weights[peer])
+        copy.add_(own)
 
     def _apply(self, flight: _Flight) -> None:
         state, gain = self.consensus, self._gain()
@@ -191,24 +200,29 @@ class StreamingGossip:
             for peer, difference in self._mean_differences(flight, part):
                 state.correct(part.piece, difference, gain * self._network.weights[peer])
             if flight.layout.weights:
-                self._add_changes(flight, part, state.copy, state.pull)
+                self._add_changes(flight, part, state.copy[part.piece], state.pull[part.piece])
                 state.follow_pull(part.piece, gain)
 
     def _decode_open_round(self, copy: Tensor, pull: Tensor) -> _LateRound:
-        """Nothing reads the copy and the pull before the next exchange, so they can take the round early."""
-        differences = {peer: torch.zeros_like(copy) for peer in self._network.weights}
+        """Nothing reads the copy and the pull before the next exchange, so they can take the round early.
+
+        The results go into ``copy`` and ``pull``, which are on the CPU.
+        """
+        state, differences = self.consensus, {peer: torch.zeros_like(copy) for peer in self._network.weights}
         for flight in self._flights:
             for part in flight.layout.parts:
                 for peer, difference in self._mean_differences(flight, part):
                     differences[peer][part.piece] = difference
+                pieces = state.copy[part.piece].clone(), state.pull[part.piece].clone()
                 if flight.layout.weights:
-                    self._add_changes(flight, part, copy, pull)
+                    self._add_changes(flight, part, *pieces)
+                copy[part.piece], pull[part.piece] = pieces
         return _LateRound(differences, self._flights[0].layout.weights)
 
     def _apply_late(self, late: _LateRound) -> None:
         state, gain = self.consensus, self._gain()
-        for piece in state.pieces:
+        for piece in (part.piece for layout in self._layouts(EXACT, True) for part in layout.parts):
             for peer, difference in late.differences.items():
-                state.correct(piece, difference[piece], gain * self._network.weights[peer])
+                state.correct(piece, difference[piece].to(state.x.device), gain * self._network.weights[peer])
             if late.weights:
                 state.follow_pull(piece, gain)

@@ -87,7 +87,7 @@ class FullGradientEngine(Engine):
 
     def idle(self) -> None:
         raise DisagreementError(
-            f"rank {self.network.rank} stopped after {self.progress.iterations} iterations while others go "
+            f"{self.network.name()} stopped after {self.progress.iterations} iterations while others go "
             "on: with full gradients every rank must call step() equally often, so stop with should_stop() "
             "or optimality_error()"
         )
@@ -159,10 +159,14 @@ class FullGradientEngine(Engine):
 
     def _with_decay(self, point: Point) -> Point:
         x, loss, gradient = point
-        for index, slot in enumerate(self.flat.slots):
-            if (decay := self.groups[slot.group]["weight_decay"]) and index not in self._unused:
-                loss += decay / 2 * dot(x[slot.span], x[slot.span])
-                gradient[slot.span].add_(x[slot.span], alpha=decay)
+        runs: list[tuple[Any, slice]] = []  # neighbours with the same decay, so that few numbers are read
+        for index, (group, span, *_) in enumerate(self.flat.slots):
+            if (decay := self.groups[group]["weight_decay"]) and index not in self._unused:
+                joins = runs and runs[-1][0] == decay and runs[-1][1].stop == span.start
+                runs.append((decay, slice(runs.pop()[1].start, span.stop) if joins else span))
+        for decay, span in runs:
+            loss += decay / 2 * dot(x[span], x[span])
+            gradient[span].add_(x[span], alpha=decay)
         return Point(x, loss, gradient)
 
     def _first_point(self, closure: Closure, x: Tensor) -> Point:
@@ -171,7 +175,7 @@ class FullGradientEngine(Engine):
         point = self._with_decay(point)
         if not (math.isfinite(point.loss) and is_finite(point.gradient)):
             raise FloatingPointError(
-                f"rank {self.network.rank} has a loss or gradient that is not finite at the starting point: "
+                f"{self.network.name()} has a loss or gradient that is not finite at the starting point: "
                 "check its data for inf and NaN, and the model's initial weights"
             )
         self._first_sizes = abs(point.loss), norm(point.gradient)
@@ -192,7 +196,7 @@ class FullGradientEngine(Engine):
             and gradient_scale > tolerance * loss_scale
         ):
             raise DisagreementError(
-                f"rank {self.network.rank}'s closure gave another loss or gradient at the same weights (loss "
+                f"{self.network.name()}'s closure gave another loss or gradient at the same weights (loss "
                 f"{before.loss:.6g}, then {again.loss:.6g}). If it draws minibatches or uses dropout, pass "
                 "stochastic=True; otherwise check that it calls zero_grad(), or pass stochastic=False"
             )

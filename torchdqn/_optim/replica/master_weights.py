@@ -6,10 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._methods.vectors import PIECE
-
-# Off the CPU a fixed number bounds both the operations and, at about a byte for each weight, the temporaries.
-_BUCKETS = 8
+from ..._methods.vectors import DEVICE_PIECES, PIECE
 
 
 def as_real(tensor: Tensor) -> Tensor:
@@ -77,7 +74,7 @@ def _take_changes(master: Tensor, values: Tensor) -> bool:
 
 def _buckets(x: Tensor, pairs: list[tuple[Tensor, Tensor]]) -> Iterator[_Bucket]:
     left = sum(master.numel() for master, _ in pairs)
-    size = PIECE if x.is_cpu else -(-left // _BUCKETS)
+    size = PIECE if x.is_cpu else -(-left // DEVICE_PIECES)
     spans: list[slice] = []
     parameters: list[Tensor] = []
     room = size
