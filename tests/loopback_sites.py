@@ -5,6 +5,7 @@ import multiprocessing
 import socket
 import threading
 import time
+from collections import Counter
 from dataclasses import replace
 
 import processes  # noqa: F401  (it sets up the fork server)
@@ -54,6 +55,7 @@ class Relay:
 
     def __init__(self, target):
         self.seen = bytearray()
+        self.received = Counter()  # bytes, by socket
         self.connections = 0
         self.budget = float("inf")  # the bytes that each connection carries before it is reset
         self.refusing = False
@@ -100,6 +102,7 @@ class Relay:
             while (data := source.recv(1 << 16)) and (carried := carried + len(data)) < self.budget:
                 if source not in self._muted:
                     self.seen += data
+                    self.received[source] += len(data)
                     sink.sendall(data)
         if source not in self._muted:
             _shut(source, sink)

@@ -4,7 +4,7 @@ import networkx as nx
 import pytest
 
 from torchdqn import Topology, simulate
-from torchdqn._group.connection import Connection
+from torchdqn._group.manager import Manager
 from torchdqn._links.world import World
 
 
@@ -12,7 +12,7 @@ def rounds(topology, leaver=None):
     """The most messages that any rank posts on a link in one agreement."""
 
     def node(rank):
-        connection = Connection.connect(World.find(), topology, {}, timeout=1, tolerant=True)
+        connection = Manager.of(World.find()).connect(topology, {}, timeout=1, tolerant=True)
         if rank == leaver:
             return 0
         network, posts = connection.training, []

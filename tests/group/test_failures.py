@@ -17,7 +17,7 @@ from toys import Bowls
 
 from torchdqn import AdaDQN, NetworkError, Topology
 from torchdqn._links import gloo
-from torchdqn._links.framed import FramedLinks
+from torchdqn._links.multiplexer import MultiplexedLinks
 
 RING = Topology.ring(4)
 
@@ -28,20 +28,21 @@ def hang():
 
 def kill_in_mid_transfer():
     """Die after the next header that announces a payload, with that payload begun but not delivered."""
-    send = FramedLinks.send
+    send = MultiplexedLinks.send
 
     def interrupted(links, peer, message):
         if message.payload is None:
             return send(links, peer, message)
-        link = links._links[peer]
+        link, tag = links.routes[peer]
         link.sending.acquire()
-        link.wire.send(struct.pack("<BBBBQ", *message[:2], message.epoch, message.sequence, 1 << 25))
+        header = *message[:2], message.epoch, message.sequence, tag << 40 | 1 << 25
+        link.wire.send(struct.pack("<BBBBQ", *header))
         time.sleep(0.1)  # for the neighbour to post its receives
         for _ in range(63):  # one frame short, however fast the others arrive
             link.wire._post_send(bytearray(1 << 19), gloo._BODY_TAG)
         return kill()
 
-    FramedLinks.send = interrupted
+    MultiplexedLinks.send = interrupted
 
 
 def make_step(optimizer, closure, stochastic):
@@ -163,9 +164,9 @@ def one_step(rank, timeout=20, damaged=False):
     optimizer = AdaDQN([x], timeout=timeout)
     optimizer.step(bowls.closure(rank, x))
     if damaged and rank == 1:
-        link = optimizer._session.connection.links._links[0]
+        link, tag = optimizer._session.connection.links.routes[0]
         with link.sending:
-            link.wire.send(struct.pack("<BBBBQ", 0, 0, 0, 0, 1 << 60))
+            link.wire.send(struct.pack("<BBBBQ", 0, 0, 0, 0, tag << 40 | 1 << 39))
     optimizer.step(bowls.closure(rank, x))
 
 

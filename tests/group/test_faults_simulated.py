@@ -25,7 +25,7 @@ def scripted(monkeypatch, kills, cuts):
 
     def faulty(links, peer, message):
         rank = links._node.rank
-        if rank in sent and not links.outages.keys() >= set(links.peers):
+        if rank in sent and (links.connected or links.dialling):
             sent[rank] += 1
             if kills.get(rank) == sent[rank]:
                 happened["dead"].add(rank)

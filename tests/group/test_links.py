@@ -15,7 +15,7 @@ import pytest
 import torch
 
 from torchdqn import Topology
-from torchdqn._group.connection import Connection
+from torchdqn._group.manager import Manager
 from torchdqn._links import gloo
 from torchdqn._links.transport import Transport
 from torchdqn._links.world import World
@@ -30,7 +30,7 @@ def noise(rank, size):
 def exchange(rank, sizes, timeout=20, short_frames=True):
     """The seconds that the exchanges took. Their bytes are checked."""
     gloo._SHORT_FRAMES &= short_frames
-    connection = Connection.connect(World.find(), Topology.path(2), {}, timeout=timeout)
+    connection = Manager.of(World.find()).connect(Topology.path(2), {}, timeout=timeout)
     start = time.monotonic()
     for size in sizes:
         assert torch.equal(connection.training.exchange(noise(rank, size))[1 - rank], noise(1 - rank, size))

@@ -77,6 +77,7 @@ def test_an_error_on_one_rank_reaches_the_other(pair):
     (kind, message), (cause, _) = pair[0]["one_rank_raises"]
     assert cause is KeyError
     assert issubclass(kind, NetworkError) and "a fault in the user's code" in message
+    assert "stopped at iteration 1 " in message
 
 
 def test_ranks_are_real_and_split_the_data(ranks):

@@ -159,6 +159,7 @@ def test_an_error_at_one_site_reaches_the_other(sites):
     (kind, message), (cause, _) = sites["one_rank_raises"]
     assert cause is KeyError
     assert issubclass(kind, NetworkError) and "a fault in the user's code" in message
+    assert "site b (rank 1) stopped at iteration 1 " in message
 
 
 def test_sites_share_their_metrics_and_stop_together(sites):

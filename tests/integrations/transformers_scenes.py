@@ -230,7 +230,8 @@ def one_rank_raises(rank, folder):
         if rank == 1 and trainer.state.global_step == 1:
             raise KeyError("a fault in the user's code")
 
-    trainer = make(folder, classifier(width=8), max_grad_norm=0.0)
+    # With clipping, the other site is waiting for the trainer's numbers and not for the optimizer's.
+    trainer = make(folder, classifier(width=8), max_grad_norm=float("TORCHDQN_SITE" in os.environ))
     watch(trainer, on_step_begin=fail)
     with pytest.raises((KeyError, NetworkError)) as caught:
         trainer.train()

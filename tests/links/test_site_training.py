@@ -1,10 +1,13 @@
 """Training with nothing but TORCHDQN_SITE set, one real process for each site."""
 
 import json
+import logging.handlers
 import os
 import pickle
 import re
 import signal
+import threading
+import time
 from functools import partial
 from pathlib import Path
 
@@ -111,7 +114,7 @@ def test_a_killed_site_is_named_without_waiting_for_the_timeout(start):
     assert killed() == -signal.SIGKILL
     error = survivor()
     assert isinstance(error, NetworkError)
-    assert "rank 0 has ended" in str(error)
+    assert "site a (rank 0) has ended" in str(error)
 
 
 def train_until_all_are_back(rank, folder):
@@ -173,6 +176,86 @@ def test_a_site_that_is_cut_off_for_longer_than_the_timeout_is_taken_back(start,
     assert missed == ({2}, {2}, set())
     assert ends[0] == ends[1] == ends[2]
     assert ends[0][1] == []
+
+
+def warnings_of_this_process():
+    logging.getLogger("torchdqn").addHandler(handler := logging.handlers.BufferingHandler(10_000))
+    return lambda: "\n".join(record.getMessage() for record in handler.buffer)
+
+
+def lose_grpc(rank):
+    model, logged = make_model(rank), warnings_of_this_process()
+    with AdaDQN(model.parameters(), lr=0.01, on_failure="continue") as optimizer:
+        take_step(model, optimizer, rank)
+        if rank == 1:
+            optimizer._session._manager._multiplexer.transport._sidecar._process.kill()
+        while "rejoin" not in logged():
+            take_step(model, optimizer, rank)
+    return logged(), (optimizer.stats.lost_ranks, weights(model))
+
+
+def test_a_site_whose_grpc_process_is_killed_starts_another_and_the_logs_name_sites(start):
+    """The timeout is longer than the test may take."""
+    running = [start(site, lose_grpc) for site in make_sites(True, False)]
+    (stayed, first), (returned, second) = (result() for result in running)
+    assert first == second
+    assert first[0] == []
+    assert "lost the links (a, b); going on with site a (rank 0)" in stayed
+    assert "site b (rank 1) rejoins" in stayed
+    assert "site b (rank 1) is cut off, and waits to be taken back" in returned
+    assert "checkpoint" not in returned
+
+
+def notebook(rank, folder):
+    """Site b's cell is interrupted while it waits and in mid-run. Site a runs its script once."""
+
+    def cell(interrupted_at=None):
+        model, seen_all = make_model(rank), 0
+        optimizer = AdaDQN(model.parameters(), lr=0.01, on_failure="continue")
+        rejoined = optimizer.connect()
+        while not seen_all and optimizer.stats.steps != interrupted_at:
+            take_step(model, optimizer, rank)
+            seen_all = optimizer.all_reduce(float(rejoined), "max")
+            time.sleep(0.01)
+        return rejoined, optimizer, weights(model)
+
+    if rank == 1:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+        with pytest.raises(KeyboardInterrupt):
+            cell()
+        (folder / "interrupted").touch()
+        _, abandoned, _ = cell(interrupted_at=3)
+    rejoined, optimizer, final = cell()
+    optimizer.close()
+    return rejoined, optimizer.stats.steps, final, rank and abandoned.status
+
+
+def test_a_notebooks_cell_can_be_interrupted_and_run_again_at_one_site(start, tmp_path):
+    a, b = make_sites(True, False)
+    again = start(b, partial(notebook, folder=tmp_path))
+    eventually((tmp_path / "interrupted").exists)
+    script, cell = start(a, partial(notebook, folder=tmp_path))(), again()
+    assert (script[0], cell[0], cell[3]) == (False, True, "failed")
+    assert script[1:3] == cell[1:3]
+    assert script[1] > 3
+
+
+def two_at_once(rank):
+    models = [make_model(rank + 2 * which) for which in range(2)]
+    with AdaDQN(models[0].parameters()) as first, AdaDQN(models[1].parameters()) as second:
+        for _ in range(3):
+            take_step(models[0], first, rank)
+            take_step(models[1], second, rank)
+    return list(map(weights, models))
+
+
+def test_two_optimizers_share_one_connection_to_a_neighbour(start):
+    a, b = make_sites(True, False)
+    with Relay(a.listen) as relay:
+        running = [start(site, two_at_once) for site in (a, dialling(b, 0, relay.address))]
+        assert [result() for result in running] == simulate(two_at_once, Topology.path(2))
+        assert sum(size > 10_000 for size in relay.received.values()) == 2  # its two directions
 
 
 def run_the_pages_script(rank):

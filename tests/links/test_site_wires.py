@@ -6,22 +6,31 @@ import os
 import random
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 from loopback_sites import Relay, dialling, eventually, free_addresses, make_sites, start_process
 
-from torchdqn._links.sites import SiteTransport, transport
+from torchdqn import NetworkError, __version__
+from torchdqn._group import startup
+from torchdqn._group.manager import Manager
+from torchdqn._links.sites import SiteTransport
+from torchdqn._links.sites.address import Address
 from torchdqn._links.sites.files import read_site
-from torchdqn._links.sites.sidecar.protocol import PIECE_BYTES
-from torchdqn._links.sites.wires import WINDOW_BYTES, Switchboard
+from torchdqn._links.sites.sidecar.protocol import PIECE_BYTES, WINDOW_BYTES
 from torchdqn._links.transport import WireClosed
+from torchdqn._links.world import World
 
 
 class Lab:
@@ -30,19 +39,20 @@ class Lab:
     def __init__(self):
         self.pool = ThreadPoolExecutor(12)
         self.cancelled = threading.Event()
-        self.boards = []
+        self.transports = []
         self.timeout = 300
 
     def start(self, site, purpose="train"):
-        self.boards.append(Switchboard(site, purpose))
-        self.boards[-1].rank = site.rank
-        return self.boards[-1]
+        self.transports.append(transport := SiteTransport(site, purpose))
+        transport.rank = site.rank
+        transport.prepare(self.timeout)
+        return transport
 
-    def ask(self, board, peer, connection=0):
-        return self.pool.submit(board.connect, peer, connection, self.timeout, self.cancelled)
+    def ask(self, transport, peer):
+        return self.pool.submit(transport.connect, peer, self.cancelled)
 
-    def pair(self, one, other, connection=0):
-        asked = [self.ask(one, other.rank, connection), self.ask(other, one.rank, connection)]
+    def pair(self, one, other):
+        asked = [self.ask(one, other.rank), self.ask(other, one.rank)]
         return [future.result(60) for future in asked]
 
 
@@ -51,8 +61,16 @@ def lab():
     lab = Lab()
     yield lab
     lab.cancelled.set()
-    list(lab.pool.map(Switchboard.close, lab.boards))
+    list(lab.pool.map(SiteTransport.close, lab.transports))
     lab.pool.shutdown()
+
+
+def advice(transport, peer):
+    return (transport.obstacle(peer) or [""])[0]
+
+
+def connect(site, timeout):
+    return Manager(World(site.rank, site.size, site=site)).connect(site.topology, {}, timeout=timeout)
 
 
 def frames(seed, count):
@@ -72,23 +90,22 @@ def assert_carries(lab, one, other, count=8):
 
 @pytest.mark.parametrize("listening", [(True, True), (True, False), (False, True)])
 def test_wires_carry_frames_whoever_dials_and_end_after_the_last(lab, listening):
-    a, b = map(lab.start, make_sites(*listening))
-    first, second = lab.pair(a, b), lab.pair(a, b, connection=1)
-    second[0].send(b"for the second connection")
-    assert_carries(lab, *first)
-    assert second[1].receive() == b"for the second connection"
+    sites = make_sites(*listening)
+    a, b = map(lab.start, sites)
+    one, other = lab.pair(a, b)
+    assert_carries(lab, one, other)
 
-    first[1].send(b"never read")
-    first[0].send(b"last")
-    first[0].close()
-    assert first[1].receive() == b"last"
+    other.send(b"never read")
+    one.send(b"last")
+    one.close()
+    a.close()
+    assert other.receive() == b"last"
     with pytest.raises(WireClosed) as theirs:
-        first[1].receive()
+        other.receive()
     with pytest.raises(WireClosed) as own:
-        first[0].send(b"late")
+        one.send(b"late")
     assert (theirs.value.gone, own.value.gone) == (True, False)
-    assert_carries(lab, *lab.pair(a, b))
-    assert_carries(lab, *second)
+    assert_carries(lab, *lab.pair(lab.start(sites[0]), b))
 
 
 def test_the_keys_of_the_first_released_format_still_connect(lab):
@@ -133,26 +150,23 @@ def test_no_frame_travels_in_the_clear_or_through_a_proxy_of_the_environment(lab
         assert proxy.connections == 0
 
 
-def test_a_sender_waits_for_its_reader_and_one_that_does_not_is_dropped(lab):
-    a, b = map(lab.start, make_sites(True, False))
-    (one, other), bystanders = lab.pair(a, b), lab.pair(a, b, connection=1)
-    frame, sent = bytes(PIECE_BYTES), 0
-    while one.send_nowait(frame):
-        sent += 1
-    assert 0.9 * WINDOW_BYTES < sent * PIECE_BYTES <= WINDOW_BYTES
-    assert_carries(lab, *bystanders)
-    blocked = lab.pool.submit(one.send, b"more")
-    assert [len(other.receive()) for _ in range(sent + 1)] == [PIECE_BYTES] * sent + [4]
-    blocked.result()
-
-    with suppress(WireClosed):
-        for _ in range(sent + 10):
-            one.in_flight = 0
-            one.send(frame)
-    eventually(lambda: other.ending)
-    assert "more than this site had room for" in other.ending[0]
-    assert len(other.frames) <= sent
-    assert_carries(lab, *bystanders)
+def test_a_sender_waits_while_its_link_is_cut_and_holds_up_no_other_link(lab):
+    a, b, c = make_sites(True, False, False)
+    with Relay(a.listen) as relay:
+        hub = lab.start(a)
+        one, other = lab.pair(hub, lab.start(dialling(b, 0, relay.address)))
+        bystanders = lab.pair(hub, lab.start(c))
+        relay.mute()
+        frame, sent = bytes(PIECE_BYTES), 0
+        while one.send_nowait(frame):
+            sent += 1
+        assert 0.9 * WINDOW_BYTES < sent * PIECE_BYTES <= WINDOW_BYTES
+        blocked = lab.pool.submit(one.send, b"more")
+        assert_carries(lab, *bystanders)
+        assert not blocked.done()
+        relay.reset()
+        assert [len(other.receive()) for _ in range(sent + 1)] == [PIECE_BYTES] * sent + [4]
+        blocked.result()
 
 
 def call(site, callers):
@@ -171,7 +185,9 @@ def test_callers_without_the_right_key_get_nothing_and_disturb_nothing(lab):
     own = [[authority, site.keys.key, site.keys.certificate] for site in sites]
 
     def greeting(**changes):
-        return json.dumps({"version": 1, "purpose": "train", "process": "x", "received": {}, **changes})
+        return json.dumps(
+            {"version": __version__, "purpose": "train", "process": "x", "received": {}, **changes}
+        )
 
     callers = {
         "no TLS": (None, [greeting()]),
@@ -181,7 +197,7 @@ def test_callers_without_the_right_key_get_nothing_and_disturb_nothing(lab):
         "the site's own rank": (own[0], [greeting(rank=2)]),
         "a copy of a running rank": (own[1], [greeting(rank=2)]),
         "a damaged greeting": (own[2], ["[1, 2"]),
-        "another release": (own[2], [greeting(version=2)]),
+        "another release": (own[2], [greeting(version=1)]),
     }
 
     with socket.create_connection(sites[0].listen), socket.create_connection(sites[0].listen) as browser:
@@ -191,7 +207,7 @@ def test_callers_without_the_right_key_get_nothing_and_disturb_nothing(lab):
     assert {results[name]["code"] for name in ("no TLS", "no key", "another network")} == {"UNAVAILABLE"}
     assert "has not asked for this link" in results["a rank that is no neighbour"]["details"]
     assert "two processes use the site file of rank 1" in results["a copy of a running rank"]["details"]
-    assert "different releases" in results["another release"]["details"]
+    assert f"different releases of torchdqn, 0.2.0 and {__version__}" in results["another release"]["details"]
     assert not awaited.done()
     assert_carries(lab, *pair)
     assert call(sites[0], {"the right key": (own[2], [greeting()])})["the right key"]["received"] > 0
@@ -200,11 +216,11 @@ def test_callers_without_the_right_key_get_nothing_and_disturb_nothing(lab):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads a process's peak memory from /proc")
 def test_a_message_that_is_too_large_is_refused_before_it_takes_memory(lab):
     a, b = make_sites(True, False)
-    board = lab.start(a)
-    lab.ask(board, 1)
+    transport = lab.start(a)
+    lab.ask(transport, 1)
 
     def peak_bytes():
-        status = Path(f"/proc/{board._sidecar._process.pid}/status").read_text()
+        status = Path(f"/proc/{transport._sidecar._process.pid}/status").read_text()
         return 1024 * int(status.split("VmHWM:")[1].split()[0])
 
     before, keys = peak_bytes(), [b.keys.authority, b.keys.key, b.keys.certificate]
@@ -227,11 +243,13 @@ def test_a_dialling_site_names_what_is_in_the_way(lab):
             (3, b.listen, "nothing listens at"),
             (4, relay.address, "hangs up"),
         ]
-        board = lab.start(replace(c, addresses=tuple(address for _, address, _ in cases)))
+        transport = lab.start(
+            replace(c, names=tuple("abcde"), addresses=tuple(address for _, address, _ in cases))
+        )
         for peer, _, _ in cases:
-            lab.ask(board, peer)
+            lab.ask(transport, peer)
         for peer, _, cause in cases:
-            eventually(lambda peer=peer, cause=cause: cause in board.obstacle(peer))
+            eventually(lambda peer=peer, cause=cause: cause in advice(transport, peer))
 
 
 def test_an_attempt_that_a_cut_swallowed_does_not_hold_up_the_next(lab):
@@ -243,26 +261,76 @@ def test_an_attempt_that_a_cut_swallowed_does_not_hold_up_the_next(lab):
         eventually(lambda: relay.connections)
         relay.swallowing = False
         obstacles = set()
-        eventually(lambda: obstacles.add(dialler.obstacle(0)) or asked[1].done())
+        eventually(lambda: obstacles.add(advice(dialler, 0)) or asked[1].done())
         assert not [text for text in obstacles if "does not answer" in text], "the first attempt ran out"
         assert_carries(lab, *(future.result(60) for future in asked))
 
 
 def test_a_site_says_whom_it_waits_for_and_joins_one_that_starts_later(lab, monkeypatch, caplog):
-    monkeypatch.setattr(transport, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(startup, "_QUIET_SECONDS", 0)
     a, b = make_sites(True, False)
-    early = SiteTransport(b, 0, timeout=5)
-    try:
-        with caplog.at_level(logging.WARNING, "torchdqn"):
-            asked = lab.pool.submit(early.connect, 0, lab.cancelled)
-            notice = f"site b is waiting for site a (rank 0): nothing listens at {a.listen}"
+    with caplog.at_level(logging.WARNING, "torchdqn"):
+        early = lab.pool.submit(connect, b, timeout=300)
+        notice = f"site b is waiting for site a (rank 0): nothing listens at {a.listen}"
+        try:
             eventually(lambda: notice in caplog.text)
-            assert_carries(lab, lab.ask(lab.start(a), 1).result(60), asked.result(60))
-        assert "site b is connected to site a" in caplog.text
-        assert early.patience(300) >= 30 * 60
-    finally:
-        early.close()
-        transport._close_ports()
+        finally:
+            connections = connect(a, timeout=300), early.result(60)
+            list(lab.pool.map(lambda connection: connection.close(), connections))
+    assert "site b is connected to site a" in caplog.text
+    assert connections[1].links.start_timeout >= 30 * 60
+
+
+def test_raising_the_timeout_is_advised_for_a_late_site_and_not_for_a_wrong_key(lab):
+    (a, late), (_, foreign) = make_sites(True, False), make_sites(True, False)
+    lab.start(a)
+    callers = [dialling(late, 0, *free_addresses(1)), dialling(foreign, 0, a.listen)]
+    errors = [future.exception(60) for future in [lab.pool.submit(connect, b, 0.4) for b in callers]]
+    for error in errors:
+        assert isinstance(error, NetworkError)
+        assert str(error).startswith("site a (rank 0) did not connect to site b (rank 1)")
+    assert "nothing listens" in str(errors[0]) and "raise timeout" in str(errors[0])
+    assert "a key of another network" in str(errors[1]) and "timeout" not in str(errors[1])
+
+
+def end_tls(server, folder):
+    """Answer like a proxy with a certificate of its own."""
+    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=proxy")
+    dates = datetime(2000, 1, 1, tzinfo=UTC), datetime(3000, 1, 1, tzinfo=UTC)
+    certificate = x509.CertificateBuilder(name, name, key.public_key(), 1, *dates).sign(key, hashes.SHA256())
+    pem = serialization.Encoding.PEM
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    (folder / "proxy.pem").write_bytes(certificate.public_bytes(pem) + secret)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(folder / "proxy.pem")
+    with suppress(OSError):
+        while caller := server.accept()[0]:
+            with caller, suppress(OSError):
+                context.wrap_socket(caller, server_side=True).close()
+
+
+def test_a_proxy_that_ends_tls_is_not_taken_for_another_network(lab, tmp_path):
+    _, b = make_sites(True, False)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=end_tls, args=(server, tmp_path), daemon=True).start()
+        transport = lab.start(dialling(b, 0, Address(*server.getsockname())))
+        lab.ask(transport, 0)
+        eventually(lambda: "has not answered yet" not in advice(transport, 0))
+        assert "a proxy or firewall on the way ends TLS" in advice(transport, 0)
+        server.shutdown(socket.SHUT_RDWR)
+
+
+def test_signals_to_the_whole_job_and_a_start_up_file_that_prints_leave_grpc_running(
+    lab, monkeypatch, tmp_path
+):
+    printing = "import os; print('buffered'); os.write(1, b'Welcome\\nto the cluster')"
+    (tmp_path / "sitecustomize.py").write_text(printing)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    a, b = lab.pool.map(lab.start, make_sites(True, False), timeout=60)
+    pair = lab.pair(a, b)
+    for number in (signal.SIGUSR1, signal.SIGUSR2, signal.SIGHUP, signal.SIGTERM, signal.SIGINT):
+        a._sidecar._process.send_signal(number)
+    assert_carries(lab, *pair)
 
 
 def test_a_port_that_is_taken_is_named(lab, monkeypatch):
@@ -275,25 +343,24 @@ def test_a_port_that_is_taken_is_named(lab, monkeypatch):
 
 def test_a_site_that_vanishes_without_a_word_is_gone_only_once_it_starts_again(lab):
     a, b = make_sites(True, False)
-    first, board = lab.start(a), lab.start(b)
-    lost, wire = lab.pair(first, board)
+    first, transport = lab.start(a), lab.start(b)
+    lost, wire = lab.pair(first, transport)
     first._sidecar._process.kill()
     with pytest.raises(WireClosed, match="the process that runs gRPC") as error:
         lost.receive()
     assert not error.value.gone
-    eventually(lambda: "nothing listens" in board.obstacle(0))
+    eventually(lambda: "nothing listens" in advice(transport, 0))
     assert wire.ending is None
 
-    second = lab.start(a)
-    asked = lab.ask(second, 1)
+    asked = lab.ask(first, 1)  # which starts another gRPC process
     with pytest.raises(WireClosed) as error:
         wire.receive()
     assert error.value.gone
-    assert_carries(lab, lab.ask(board, 0).result(60), asked.result(60))
+    assert_carries(lab, lab.ask(transport, 0).result(60), asked.result(60))
 
 
 def fork_a_worker(site):
-    wire = SiteTransport(site, 0, timeout=300).connect(1, threading.Event())
+    wire = SiteTransport(site).connect(1, threading.Event())
     if (worker := os.fork()) == 0:
         signal.alarm(300)
         signal.pause()
@@ -309,6 +376,6 @@ def test_a_killed_site_is_gone_at_once_and_frees_its_port_although_its_worker_li
     try:
         trainer.kill()
         assert lab.pool.submit(wire.receive).exception(60).gone
-        assert lab.start(a).running
+        assert lab.start(a)._sidecar._process.poll() is None
     finally:
         os.kill(worker, signal.SIGKILL)

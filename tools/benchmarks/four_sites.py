@@ -26,7 +26,7 @@ from site_network import ADDRESSES, PORT, Network
 
 from torchdqn import AdaDQN, Checkpoints
 from torchdqn._cli.main import main as torchdqn
-from torchdqn._links.sites.wires import Switchboard
+from torchdqn._links.sites.transport import SiteWire
 
 CUT_SECONDS, EXCERPT_BYTES, LONGEST_WAIT = 10, 24, 900
 STEP_SECONDS = 0.05  # the least time for a step, or the run would end before a site has started again
@@ -64,15 +64,15 @@ def train(arguments):
 
 def record_excerpts(path):
     """Keep some bytes of the frames as they are handed to the transport, to look for in the capture."""
-    file, send = path.open("ab", buffering=0), Switchboard.send
+    file, send = path.open("ab", buffering=0), SiteWire.send_nowait
 
-    def recording(board, wire, frame, block):
+    def recording(wire, frame):
         excerpt = bytes(frame[len(frame) // 2 :][:EXCERPT_BYTES])
         if len(excerpt) == EXCERPT_BYTES and len(set(excerpt)) > EXCERPT_BYTES // 2:
             file.write(excerpt)
-        return send(board, wire, frame, block)
+        return send(wire, frame)
 
-    Switchboard.send = recording
+    SiteWire.send_nowait = recording
 
 
 class Run(ExitStack):

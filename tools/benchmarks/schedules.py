@@ -131,7 +131,7 @@ class Schedule:
                 self._strike(simulation, fault)
         self._mend(simulation, self.step)
         if kind := self.doomed.pop(links._node.rank, None):
-            for peer in links.peers if kind == "power loss" else ():
+            for peer in self.topology.neighbours(links._node.rank) if kind == "power loss" else ():
                 self._silence(simulation, links._node.rank, peer, SILENT)
             raise Killed
 
@@ -229,7 +229,7 @@ class Schedule:
             except Killed:
                 for links in node.links:
                     links.close(patient=False)
-                node.links.clear()  # as in a new process
+                node.links, node.manager = [], None  # as in a new process
                 node.has_deadline = True
                 if not node.block(lambda: not self.is_dead(rank)):
                     return None

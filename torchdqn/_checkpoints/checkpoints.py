@@ -16,6 +16,7 @@ from torch import nn
 from .._checks import require_count
 from .._links.errors import DisagreementError
 from .._optim.contract.optimizer import DecentralizedOptimizer
+from .._optim.contract.trainers import node_name
 from .common_errors import raising_on_all_ranks
 from .files import RankFiles, ranks_by_step
 from .generators import generator_states, restore_generators
@@ -161,8 +162,8 @@ class Checkpoints:
         for name, part in self._extra.items():
             if self._latest != step and not catch_up(part, self._latest, step):
                 _log.warning(
-                    "rank %d rejoins at step %d, but %r is as it was at step %d: bring it up to date",
-                    *(self._optimizer.rank, step, name, self._latest or 0),
+                    "%s rejoins at step %d, but %r is as it was at step %d: bring it up to date",
+                    *(node_name(self._optimizer, self._optimizer.rank), step, name, self._latest or 0),
                 )
         return step
 
@@ -291,8 +292,9 @@ class Checkpoints:
             newest = self._optimizer.all_reduce(newest, "sum")
             behind, ahead = int(newest.argmin()), int(newest.argmax())
             raise DisagreementError(
-                f"no checkpoint in {self._files.directory} is whole and from one run on all ranks (rank "
-                f"{behind} can read up to step {newest[behind]:.0f}, rank {ahead} up to "
+                f"no checkpoint in {self._files.directory} is whole and from one run on all ranks ("
+                f"{node_name(self._optimizer, behind)} can read up to step {newest[behind]:.0f}, "
+                f"{node_name(self._optimizer, ahead)} up to "
                 f"{newest[ahead]:.0f}): restore the missing files (with the shared exchange, a copy of any "
                 "rank's will do), or choose another folder to start afresh"
             )

@@ -8,6 +8,7 @@ import torch
 
 from .._links.errors import DisagreementError
 from .._optim.contract.optimizer import DecentralizedOptimizer
+from .._optim.contract.trainers import node_name
 
 _MESSAGE_BYTES = 2000
 
@@ -30,6 +31,6 @@ def raising_on_all_ranks(optimizer: DecentralizedOptimizer) -> Iterator[None]:
     is_os_error, *codes = optimizer.all_reduce(mine, "sum").int().tolist()
     message = bytes(codes).rstrip(b"\0").decode(errors="replace")
     if is_os_error:
-        raise error or OSError(f"on rank {culprit:.0f}: {message}")
+        raise error or OSError(f"on {node_name(optimizer, int(culprit))}: {message}")
     # Of this type, so that a rank which leaves at once gives the slower ones the same error.
     raise DisagreementError(message) from None

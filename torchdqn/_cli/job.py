@@ -16,6 +16,7 @@ from .._links.errors import NetworkError
 from .._links.simulation import simulate
 from .._links.world import World
 from .._optim.contract.optimizer import DecentralizedOptimizer
+from .._optim.contract.trainers import name_model
 from . import exit_codes, outputs, result
 from .graphs import choose_topology
 from .memory import Budget
@@ -69,13 +70,11 @@ class _Job:
                 self._plan_memory(rank, shard)
             objective = shard.objective
             smoothness = peers.largest(objective.smoothness) if method.needs_smoothness else None
-            with peers.hand_over():
-                model = nn.ParameterList(
-                    [torch.zeros(objective.dimension, dtype=getattr(torch, arguments.dtype))]
-                )
-                optimizer = method.optimizer(
-                    model.parameters(), self.topology, smoothness, arguments.on_failure
-                )
+            weights = torch.zeros(objective.dimension, dtype=getattr(torch, arguments.dtype))
+            model = nn.ParameterList([weights])
+            optimizer = method.optimizer(model.parameters(), self.topology, smoothness, arguments.on_failure)
+            name_model(optimizer, model)
+            peers.hand_over(optimizer)
             with optimizer:
                 return self._train(model, optimizer, shard)
 

@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from .._group.connection import Connection
+from .._group.manager import Manager
 from .._group.network import Combine
-from .._group.packing import decode_json, encode_json
 from .._links.errors import DisagreementError, NetworkError
+from .._links.payloads import decode_json, encode_json
 from .._links.world import World
+from .._optim.contract.optimizer import DecentralizedOptimizer
+from .._optim.contract.trainers import hand_over
 from .._tables.table import MAX_FEATURES, Array
 from .._topology.topology import Topology
 
@@ -19,10 +22,12 @@ _LARGEST_PAYLOAD = 4 * 8 * (MAX_FEATURES + 1)  # the sums behind --standardise
 
 
 class Peers:
-    def __init__(self, connection: Connection, world: World) -> None:
+    def __init__(self, connection: Connection) -> None:
+        world = connection.world
         self.rank, self.size = world.rank, world.size
         self.are_simulated = world.simulated is not None
         self.are_sites = world.site is not None
+        self.name = world.name
         self.compare = connection.compare
         self._connection = connection
 
@@ -47,14 +52,14 @@ class Peers:
         if not torch.equal(parts[self.rank], payload):
             # A rank that rejoins is told what the ranks said at the start.
             raise ValueError(
-                f"rank {self.rank} cannot rejoin with other data: start it as it was started first"
+                f"{self.name(self.rank)} cannot rejoin with other data: start it as it was started first"
             )
         return [decode_json(part) for part in parts]
 
-    def hand_over(self) -> contextlib.AbstractContextManager[None]:
-        """The optimizer that is made in the block takes over the connection."""
+    def hand_over(self, optimizer: DecentralizedOptimizer) -> None:
+        """Let ``optimizer`` train over this connection, and close it."""
         self.largest(0)  # nobody goes on before all have come through
-        return self._connection.shared()
+        hand_over(self._connection, optimizer)
 
     def _reduce(self, values: Tensor, combine: Combine = torch.add) -> Tensor:
         connection = self._connection
@@ -62,7 +67,7 @@ class Peers:
         lost = sorted(set(range(self.size)).difference(connection.control.membership.members))
         if lost and not connection.outside:
             raise NetworkError(
-                f"rank {lost[0]} was lost before the ranks had agreed on their data", lost[0], 0
+                f"{self.name(lost[0])} was lost before the ranks had agreed on their data", lost[0], 0
             )
         return result
 
@@ -72,12 +77,11 @@ def connected(
     topology: Topology, timeout: float, options: Mapping[str, Any], tolerant: bool = False
 ) -> Iterator[Peers]:
     """Link the ranks, which must have equal ``options``. Bad input on one ends the block on all, at once."""
-    world = World.find()
-    connection = Connection.connect(
-        world, topology, options, timeout=timeout, tolerant=tolerant, largest_payload=_LARGEST_PAYLOAD
+    connection = Manager.of(World.find()).connect(
+        topology, options, timeout=timeout, tolerant=tolerant, largest_payload=_LARGEST_PAYLOAD
     )
     try:
-        yield Peers(connection, world)
+        yield Peers(connection)
     except (ValueError, OSError) as error:
         connection.abort(DisagreementError(str(error)))  # the kind of notice that arrives word for word
         raise

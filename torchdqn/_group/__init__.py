@@ -1,4 +1,5 @@
 """Exchanges with the neighbours, sums over a spanning tree, and membership.
 
-A method sees only a ``Network``. A ``Connection`` owns two of them, and lets ranks start, leave and return.
+A process's ``Manager`` opens a ``Connection`` for each optimizer, trainer or command. The connection lets
+ranks start, leave and return. A method sees only the ``Network`` that it gets from there.
 """

@@ -11,18 +11,19 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from .._links.errors import NetworkError
 from .._links.links import Channel, Outage
+from .._topology.edgelist import MAX_NODES
 from .._topology.membership import Membership
-from .._topology.mixing_matrix import listed
-from .census import Census
+from .election import Election
 from .endpoint import GIVEN_UP, Endpoint
-from .greetings import Greetings
+from .handshake import Handshake
 from .packing import pack, unpack
+from .startup import POLL_SECONDS, WaitLog
 
-_LOOK_SECONDS = 0.5
 _log = logging.getLogger("torchdqn")
 
 
@@ -30,6 +31,7 @@ class Welcome(NamedTuple):
     sponsor: int
     membership: Membership
     generation: int
+    run: int
     state: Any
 
 
@@ -50,49 +52,50 @@ def extend(endpoint: Endpoint, state: Callable[[], Any]) -> bool:
         edges.append((min(newcomer, sponsor), max(newcomer, sponsor)))
     if not edges:
         return False
-    after = endpoint.membership_of(members, [*before.edges, *edges], before.epoch + 1)
+    after = before.roster.restricted(members, [*before.edges, *edges], before.epoch + 1)
     if newcomer is not None and sponsor == endpoint.rank:
-        for payload in pack((after.seniority, after.edges, after.epoch, endpoint.generation, state())):
+        for payload in pack((_as_data(after), endpoint.generation, endpoint.links.ticket.run, state())):
             endpoint.send(newcomer, Channel.WELCOME, payload)
+    name, iteration, world = endpoint.name, endpoint.iteration, endpoint.world
     if newcomer is None:
-        _log.info(
-            "rank %d at iteration %d: the links %s are back", endpoint.rank, endpoint.iteration, listed(edges)
-        )
+        _log.info("%s at iteration %d: the links %s are back", name, iteration, world.link_names(edges))
     else:
-        _log.warning("rank %d at iteration %d: rank %d rejoins", endpoint.rank, endpoint.iteration, newcomer)
+        _log.warning("%s at iteration %d: %s rejoins", name, iteration, world.name(newcomer))
     endpoint.change(after)
     endpoint.earlier_members = before.members
     return True
 
 
-def await_welcome(endpoint: Endpoint, greetings: Greetings, seconds: float, steps: int) -> Welcome | None:
+def await_welcome(endpoint: Endpoint, handshake: Handshake, seconds: float, steps: int) -> Welcome | None:
     """Dial all neighbours until a member admits this rank. None if none does within ``seconds``.
 
     If no member is left, the rank whose state has the most ``steps`` welcomes itself.
     """
-    census = Census(endpoint, steps)
+    election, log = Election(endpoint, steps), WaitLog(endpoint)
     links, deadline = endpoint.links, time.monotonic() + seconds
-    welcomes = {peer: links.inbox[peer, Channel.WELCOME] for peer in links.peers}
+    welcomes = {peer: links.inbox[peer, Channel.WELCOME] for peer in endpoint.peers}
     while time.monotonic() < deadline:
-        greetings.exchange(links.peers)
-        greetings.require_alike()
-        for peer, hello in greetings.heard.items():
+        handshake.exchange(endpoint.peers)
+        handshake.require_alike()
+        for peer, hello in handshake.heard.items():
             if hello.refusal is not None:
-                raise NetworkError(f"rank {endpoint.rank} cannot rejoin: {hello.refusal}", peer, 0)
-        greetings.keep_dialling(links.peers)
-        census.exchange(set(greetings.greeted))
-        if census.has_chosen_this_rank():
-            alone = endpoint.membership_of([endpoint.rank], [], endpoint.membership.epoch + 1)
-            return Welcome(endpoint.rank, alone, endpoint.generation, None)
+                raise NetworkError(f"{endpoint.name} cannot rejoin: {hello.refusal}", peer, 0)
+        election.exchange(set(handshake.greeted))
+        if election.has_chosen_this_rank():
+            alone = endpoint.roster.restricted([endpoint.rank], [], endpoint.membership.epoch + 1)
+            return Welcome(endpoint.rank, alone, endpoint.generation, links.ticket.run, None)
+        handshake.keep_dialling(endpoint.peers)
+        election.forget_all_but(set(handshake.greeted))
+        log.update([peer for peer in endpoint.peers if peer not in handshake.heard])
         for peer, messages in welcomes.items():
             if messages:
                 with contextlib.suppress(_Interrupted):
                     return _read_welcome(endpoint, peer)
         if not links.wait_until(
             lambda: (
-                greetings.has_work() or census.has_news() or any(welcomes.values()) or bool(links.outages)
+                handshake.has_work() or election.has_news() or any(welcomes.values()) or bool(links.outages)
             ),
-            _LOOK_SECONDS,
+            POLL_SECONDS,
         ):
             break
     return None
@@ -103,13 +106,15 @@ def accept(endpoint: Endpoint, welcome: Welcome) -> None:
     endpoint.weights = {}  # the links that it has now are none of those that it had as a member
     endpoint.change(welcome.membership)
     endpoint.generation = welcome.generation
+    endpoint.links.ticket = endpoint.links.ticket._replace(run=welcome.run)
     endpoint.earlier_members = tuple(rank for rank in welcome.membership.members if rank != endpoint.rank)
 
 
 def withdraw(endpoint: Endpoint) -> None:
     """End every link, so that nobody takes this node for a member any more."""
-    for peer in endpoint.links.peers:
-        endpoint.links.drop(peer, GIVEN_UP)
+    for peer in endpoint.peers:
+        if peer in endpoint.links.connected:
+            endpoint.links.drop(peer, GIVEN_UP)
 
 
 def _read_welcome(endpoint: Endpoint, sponsor: int) -> Welcome:
@@ -123,8 +128,24 @@ def _read_welcome(endpoint: Endpoint, sponsor: int) -> Welcome:
         return payload
 
     try:
-        members, edges, epoch, generation, state = unpack(receive)
-    except (ValueError, TypeError):
+        membership, generation, run, state = unpack(receive)
+        return Welcome(sponsor, _from_data(*membership), generation, run, state)
+    except (ValueError, TypeError, IndexError):
         links.drop(sponsor, Outage("sent a damaged welcome", closed=False))
         raise _Interrupted from None
-    return Welcome(sponsor, endpoint.membership_of(members, edges, epoch), generation, state)
+
+
+def _as_data(membership: Membership) -> tuple[Any, ...]:
+    roster = membership.roster
+    weights = [(int(a), int(b), float(roster.matrix[a, b])) for a, b in np.argwhere(roster.matrix)]
+    own = membership.seniority, membership.edges, membership.epoch
+    return len(roster.matrix), weights, roster.members, roster.epoch, own
+
+
+def _from_data(size: int, weights: list[Any], ranks: list[int], number: int, own: Any) -> Membership:
+    if size > MAX_NODES:
+        raise ValueError
+    matrix = np.zeros((size, size))
+    for a, b, weight in weights:
+        matrix[a, b] = weight
+    return Membership(matrix, ranks, number).restricted(*own)

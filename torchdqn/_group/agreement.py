@@ -21,12 +21,13 @@ from torch import Tensor
 
 from .._links.errors import NetworkError
 from .._topology.membership import Membership
-from .._topology.mixing_matrix import listed
 from .endpoint import GIVEN_UP, Endpoint
+
+_CURE = "; restart from a checkpoint, with more links if you can"
 
 
 class Kind(IntEnum):
-    SPOILT = 0  # a node's last result must not be used
+    INVALID = 0  # a node's last result must not be used
     OFFERED = 1  # an unused link is ready
     OUTRANKED = 2  # it leads to another part that went on too, and has a lower rank
     CLOSED = 3
@@ -41,6 +42,11 @@ class Fact(NamedTuple):
 
 class CutOffError(NetworkError):
     """Too few members are left with this node for it to go on."""
+
+    @property
+    def cause_only(self) -> str:
+        """The message without its cure, which applies only once waiting has not helped."""
+        return str(self).removesuffix(_CURE)
 
 
 Post = Callable[[Tensor | None, list[int]], None]
@@ -73,11 +79,12 @@ def decide(endpoint: Endpoint, own: Iterable[Fact], post: Post, collect: Collect
 
 def survivors(endpoint: Endpoint, facts: set[Fact]) -> Membership:
     """The next membership, without the lost links. Raises if another part of the graph might go on too."""
-    before = endpoint.membership
+    before, world = endpoint.membership, endpoint.world
     if rivals := sorted(fact.peer for fact in facts if fact.kind == Kind.OUTRANKED):
         raise CutOffError(
-            f"the graph fell apart, and rank {rivals[0]} went on too, because each side saw its connections "
-            f"close as in a crash (does a firewall reset them?): rank {listed(before.members)} gives way",
+            f"the graph fell apart, and {world.name(rivals[0])} went on too, because each side saw its "
+            "connections close as in a crash (does a firewall reset them?): the side of "
+            f"{world.names(before.members)} gives way",
             rivals[0],
             endpoint.iteration,
         )
@@ -85,7 +92,7 @@ def survivors(endpoint: Endpoint, facts: set[Fact]) -> Membership:
     members = nx.node_connected_component(graph, endpoint.rank)
     missing = sorted(set(before.members) - members)
     # No survivor ever had a link to these, so nobody has seen them fail.
-    hidden = {rank for rank in missing if members.isdisjoint(endpoint.topology.neighbours(rank))}
+    hidden = {rank for rank in missing if members.isdisjoint(before.roster.weights(rank))}
     # Whoever ends a link on a timeout calls it unreachable, so only one side can find all of them closed.
     all_closed = not any(
         fact.kind == Kind.UNREACHABLE and fact.witness in members and fact.peer not in members
@@ -97,14 +104,13 @@ def survivors(endpoint: Endpoint, facts: set[Fact]) -> Membership:
     ]
     if hidden or min(leads) < 0 or (min(leads) == 0 and not all_closed):
         raise CutOffError(
-            f"the graph fell apart at iteration {endpoint.iteration}: rank {listed(missing)} cannot be "
-            f"reached from rank {listed(sorted(members))}; restart from a checkpoint, with more links if "
-            "you can",
+            f"the graph fell apart at iteration {endpoint.iteration}: {world.names(missing)} cannot be "
+            f"reached from {world.names(members)}{_CURE}",
             min(missing, key=lambda rank: rank in hidden),
             endpoint.iteration,
         )
     edges = [edge for edge in before.edges if edge[0] in members and graph.has_edge(*edge)]
-    return endpoint.membership_of(filter(members.__contains__, before.seniority), edges, before.epoch + 1)
+    return before.roster.restricted(filter(members.__contains__, before.seniority), edges, before.epoch + 1)
 
 
 def _announce(
@@ -150,7 +156,7 @@ def _decode(endpoint: Endpoint, peer: int, payload: Tensor | None) -> tuple[set[
     if payload is None:
         return set(), False
     final, *numbers = payload.numpy().view("<u2").tolist() if payload.numel() % 6 == 2 else [-1]
-    facts, size = set(map(Fact, numbers[::3], numbers[1::3], numbers[2::3])), endpoint.topology.size
+    facts, size = set(map(Fact, numbers[::3], numbers[1::3], numbers[2::3])), len(endpoint.roster.matrix)
     if final not in (0, 1) or any(kind > Kind.UNREACHABLE or max(a, b) >= size for kind, a, b in facts):
         endpoint.fail(peer, "is out of step (make the same calls on every rank)")
     return facts, bool(final)

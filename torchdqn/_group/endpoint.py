@@ -10,12 +10,15 @@ from torch import Tensor
 
 from .._links.errors import DisagreementError, NetworkError
 from .._links.links import HEADER_BYTES, Channel, Links, Message, Outage
+from .._links.payloads import decode_json, encode_json
 from .._links.world import World
 from .._topology.membership import Edge, Membership
-from .._topology.topology import Topology, full_membership
-from .packing import decode_json, encode_json
 
 GIVEN_UP = Outage("was given up", closed=False)
+_MOVED_ON = Outage(
+    "has left this optimizer for a new one (was a notebook's cell run again?), so make a new one here too",
+    closed=True,
+)
 
 
 @dataclass
@@ -36,37 +39,45 @@ class Endpoint:
     Without, it raises here and, through a notice passed from neighbour to neighbour, everywhere else.
     """
 
-    def __init__(self, world: World, topology: Topology, links: Links, traffic: Traffic) -> None:
+    def __init__(self, world: World, roster: Membership, links: Links, traffic: Traffic) -> None:
         self.world = world
         self.rank = rank = world.rank
-        self.topology = topology
+        self.name = world.name(rank)
         self.links = links
         self.traffic = traffic
         self.tolerant = False
         self.starting = True  # it does not know yet that the network runs
         self.outside = False  # the network runs without this rank
-        self.iteration = 0  # for messages; the owner keeps it current
+        self.count_iterations: Callable[[], int] = lambda: 0  # for messages
         self.generation = 0  # barriers passed
         self.waited = 0.0  # seconds
         self.sent: Counter[tuple[int, Channel]] = Counter()  # messages in this epoch
         self.received: Counter[tuple[int, Channel]] = Counter()
-        self.membership = full_membership(topology)
-        self.weights = self.membership.weights(rank)  # of each neighbour among the members
-        self.intact = True  # every link of the topology is in use, as far as this node has seen
+        self.membership = roster
+        self.weights = roster.weights(rank)  # of each neighbour among the members
+        self.peers = tuple(self.weights)  # the neighbours in the roster, whether members or not
+        self.intact = True  # every link of the roster is in use, as far as this node has seen
         self.offers: frozenset[Edge] = frozenset()  # unused links that are ready, each from its first rank
         self.earlier_members: tuple[int, ...] = ()  # from an admission until the agreement that confirms it
         self._notices = [links.inbox[peer, Channel.NOTICE] for peer in self.weights]
 
-    def membership_of(self, members: Iterable[int], edges: Iterable[Edge], epoch: int) -> Membership:
-        return full_membership(self.topology).restricted(members, edges, epoch)
+    @property
+    def roster(self) -> Membership:
+        return self.membership.roster
+
+    @property
+    def iteration(self) -> int:
+        return self.count_iterations()
 
     def change(self, membership: Membership) -> None:
         """The one event by which a node or a link leaves or comes. All members make it in the same call."""
-        weights = membership.weights(self.rank)
-        for peer in self.weights.keys() - weights.keys():
+        weights, peers = membership.weights(self.rank), tuple(membership.roster.weights(self.rank))
+        for peer in sorted((self.weights.keys() - weights.keys()) | set(self.peers).difference(peers)):
             self.links.drop(peer, GIVEN_UP)
-        self.membership, self.weights = membership, weights
-        self.intact = len(membership.edges) == len(self.topology.edges)
+        for peer in set(peers).difference(self.peers):
+            self.links.outages[peer] = GIVEN_UP  # so that it is dialled like any lost link
+        self.membership, self.weights, self.peers = membership, weights, peers
+        self.intact = len(membership.edges) == len(self.roster.edges)
         self.offers = frozenset()
         self.sent.clear()
         self.received.clear()
@@ -93,9 +104,21 @@ class Endpoint:
         finally:
             self.waited += time.perf_counter() - start
 
+    def has_moved_on(self, peer: int) -> bool:
+        """Whether ``peer`` is opening another connection with this rank, and sends nothing until it has."""
+        news = self.links.inbox[peer, Channel.MOVED_ON]
+        return bool(news and news[0].sequence)
+
+    def leave_behind(self, peer: int) -> None:
+        """End the link to a peer that has moved on, since each would wait for the other for ever."""
+        name = self.world.name(peer)
+        text = f"{name} made a new optimizer while {self.name} was waiting for this one"
+        self.notify([peer], NetworkError(text, peer, self.iteration))
+        self.links.drop(peer, _MOVED_ON)
+
     def fail(self, peer: int, reason: str) -> NoReturn:
         raise NetworkError(
-            f"rank {peer} {reason}; seen by rank {self.rank} at iteration {self.iteration}",
+            f"{self.world.name(peer)} {reason}; seen by {self.name} at iteration {self.iteration}",
             peer,
             self.iteration,
         )
@@ -110,7 +133,7 @@ class Endpoint:
         elif isinstance(error, NetworkError):
             notice |= {"rank": error.rank, "iteration": error.iteration, "cause": error.cause}
         else:
-            notice["message"] = f"rank {self.rank} stopped at iteration {self.iteration} with {error!r:.500}"
+            notice["message"] = f"{self.name} stopped at iteration {self.iteration} with {error!r:.500}"
             notice |= {"rank": self.rank, "iteration": self.iteration, "cause": type(error).__name__}
         for peer in peers:
             self.links.send(peer, Message(Channel.NOTICE, payload=encode_json(notice)))

@@ -12,7 +12,7 @@ from .._links.links import Channel, Message
 from .endpoint import Endpoint
 
 
-class Duty(NamedTuple):
+class Service(NamedTuple):
     """Work that comes before waiting, whenever it is due."""
 
     is_due: Callable[[], bool]
@@ -20,7 +20,7 @@ class Duty(NamedTuple):
 
 
 class Superseded(Exception):
-    """The membership changed during a duty, so the interrupted call must start again."""
+    """The membership changed during a service, so the interrupted call must start again."""
 
 
 class Inbox:
@@ -28,17 +28,22 @@ class Inbox:
 
     def __init__(self, endpoint: Endpoint, channel: Channel) -> None:
         self.channel = channel
-        self.duty: Duty | None = None
+        self.service: Service | None = None
         self._endpoint = endpoint
 
     def take(self, peer: int) -> Message | None:
         """The peer's next message of this epoch, or None if it is lost and that is tolerated."""
-        endpoint, duty = self._endpoint, self.duty
+        endpoint, service = self._endpoint, self.service
         messages, epoch = endpoint.links.inbox[peer, self.channel], endpoint.membership.epoch
+
+        def ready() -> bool:
+            return bool(messages) or endpoint.has_moved_on(peer) or (service is not None and service.is_due())
+
         while True:
             lost = peer in endpoint.links.outages  # read first: no message arrives after an outage
-            if duty is not None and duty.is_due():
-                duty.perform()
+            moved_on = endpoint.has_moved_on(peer)  # nor after this
+            if service is not None and service.is_due():
+                service.perform()
                 if endpoint.membership.epoch != epoch:
                     raise Superseded
             elif messages:
@@ -46,8 +51,10 @@ class Inbox:
                     return message
             else:
                 endpoint.raise_notices()
-                if not lost:
-                    self._wait(peer, lambda: bool(messages) or (duty is not None and duty.is_due()))
+                if moved_on and not lost:
+                    endpoint.leave_behind(peer)
+                elif not lost:
+                    self._wait(peer, ready)
                 elif endpoint.tolerant:
                     return None
                 else:

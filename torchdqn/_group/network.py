@@ -13,10 +13,10 @@ from torch import Tensor
 from .._links.errors import DisagreementError
 from .._links.links import Channel
 from .._topology.membership import Membership
-from .._topology.mixing_matrix import listed
 from .agreement import Fact, Kind, decide, survivors
 from .endpoint import Endpoint
 from .inbox import Inbox
+from .tree_sum import Encoding, tree_sum
 
 Combine = Callable[[Tensor, Tensor], Tensor]
 
@@ -49,7 +49,7 @@ class Network:
 
     def buffer(self, size: int) -> Tensor:
         """Bytes to write a payload into."""
-        return self.endpoint.links.buffer(size)
+        return self.endpoint.links.pool.take(size)
 
     def count(self, sent: int, skipped: int, peers: Sized | None = None) -> None:
         """Record how many vectors went to each neighbour, and how many the trigger held back."""
@@ -76,18 +76,14 @@ class Network:
                 continue
             if channel == Channel.TRAINING and not endpoint.is_current(message):
                 raise DisagreementError(
-                    f"ranks {self.rank} and {peer} are out of step at iteration {endpoint.iteration}: "
+                    f"{self.name()} and {self.name(peer)} are out of step at iteration {endpoint.iteration}: "
                     "load weights or checkpoints on all ranks at the same step, or on none"
                 )
             if message.sequence != endpoint.received[peer, channel] % 256:
                 endpoint.fail(peer, "is out of step (make the same calls on every rank)")
             endpoint.received[peer, channel] += 1
             if sizes and message.payload is not None and message.payload.numel() not in sizes:
-                endpoint.fail(
-                    peer,
-                    f"sent {len(message.payload):,} bytes where {sizes[0]:,} were due (make the same calls, "
-                    "with the same shapes, on every rank)",
-                )
+                endpoint.fail(peer, _wrong_size(message.payload, sizes[0]))
             payloads[peer] = message.payload
         return payloads
 
@@ -100,15 +96,15 @@ class Network:
         """Raise ``NetworkError`` for a neighbour's fault. ``reason`` completes "rank 3 ..."."""
         self.endpoint.fail(peer, reason)
 
-    def agree(self, spoilt: bool = False) -> bool:
-        """If losses are tolerated, settle on what is left. True if links were lost or any is ``spoilt``.
+    def agree(self, invalid: bool = False) -> bool:
+        """If losses are tolerated, settle on what is left. True after a loss, or an ``invalid`` result.
 
         Nobody is admitted here. Links that are ready are only noted, for the start of the next step.
         """
         endpoint = self.endpoint
         if not endpoint.tolerant:
             return False
-        own = [Fact(Kind.SPOILT)] * spoilt + self._survey()
+        own = [Fact(Kind.INVALID)] * invalid + self._survey()
         facts = decide(endpoint, own, self.post, lambda peers: self.collect(peers=peers))
         changed = any(fact.kind != Kind.OFFERED for fact in facts)
         if changed:
@@ -128,9 +124,10 @@ class Network:
 
     def _go_on_with(self, left: Membership) -> None:
         if lost := sorted(set(self.membership.edges).difference(left.edges)):
+            world = self.endpoint.world
             _log.warning(
-                "rank %d at iteration %d: lost the links %s; going on with ranks %s",
-                *(self.rank, self.endpoint.iteration, listed(lost), listed(left.members)),
+                "%s at iteration %d: lost the links %s; going on with %s",
+                *(self.name(), self.endpoint.iteration, world.link_names(lost), world.names(left.members)),
             )
         self.endpoint.change(left)
 
@@ -138,26 +135,20 @@ class Network:
         own = values.detach().to("cpu", copy=True).reshape(-1)
         if not own.numel():
             return values.detach().clone()
-        while True:
-            tree = self.membership.tree
-            parent, children = list(tree.predecessors(self.rank)), list(tree.successors(self.rank))
-            total = own if contributes() else None
-            for part in self._parts(own, children):
-                total = part if total is None else combine(total, part)
-            if parent:
-                self.post(_as_bytes(total), parent)
-                total = next(iter(self._parts(own, parent)), None)
-            self.post(_as_bytes(total), children)
-            # A link lost during this pass may have spoilt the result: then all repeat it on what is left.
-            if not self.agree(spoilt=total is None):
-                if total is None:
-                    self.endpoint.fail(parent[0], "sent no result (make the same calls on every rank)")
-                return total.to(values.device, copy=True).view(values.shape)
 
-    def _parts(self, like: Tensor, peers: list[int]) -> list[Tensor]:
-        payloads = self.collect(like.nbytes, peers=peers).values()
-        return [payload.view(like.dtype) for payload in payloads if payload is not None]
+        def decode(payload: Tensor) -> Tensor:
+            if len(payload) != own.nbytes:
+                raise ValueError(_wrong_size(payload, own.nbytes))
+            return payload.view(own.dtype)
+
+        encoding = Encoding[Tensor](combine, lambda part: part.view(torch.uint8), decode)
+        while (result := tree_sum(self, own if contributes() else None, encoding)) is None:
+            pass  # all repeat it on what is left
+        return result.total.to(values.device, copy=True).view(values.shape)
 
 
-def _as_bytes(values: Tensor | None) -> Tensor | None:
-    return None if values is None else values.view(torch.uint8)
+def _wrong_size(payload: Tensor, due: int) -> str:
+    return (
+        f"sent {len(payload):,} bytes where {due:,} were due (make the same calls, with the same shapes, on "
+        "every rank)"
+    )

@@ -1,6 +1,5 @@
 """Plain data as payloads. JSON describes it and raw bytes fill its tensors, so nothing is unpickled."""
 
-import json
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,19 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._links.payloads import decode_json, encode_json
+
 _PIECE_BYTES = 1 << 22
-
-
-def encode_json(value: Any) -> Tensor:
-    return torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
-
-
-def decode_json(payload: Tensor | None) -> Any:
-    """The value in a payload, or None if it holds none."""
-    try:
-        return None if payload is None else json.loads(payload.numpy().tobytes())
-    except (ValueError, RecursionError):
-        return None
 
 
 def pack(data: Any) -> list[Tensor]:

@@ -8,18 +8,24 @@ import contextlib
 import os
 import socket
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 _ours: dict[int, int] = {}  # the inode behind each descriptor, since a number is used again once it is closed
 
 
 @contextlib.contextmanager
-def kept_from_children() -> Iterator[None]:
-    """Forked children close the internet sockets that were opened during the block."""
+def kept_from_children(is_ours: Callable[[str, int], bool]) -> Iterator[None]:
+    """Forked children close the sockets opened during the block that have an end which ``is_ours``.
+
+    torch does not say which sockets it opens, and other threads may open theirs meanwhile. So they are told
+    apart by the host and port of either end.
+    """
     before = set(_sockets().values())
     yield
-    _ours.update({fd: inode for fd, inode in _sockets().items() if inode not in before and _is_internet(fd)})
+    for descriptor, inode in _sockets().items():
+        if inode not in before and any(is_ours(*end) for end in _ends(descriptor)):
+            _ours[descriptor] = inode
 
 
 def _sockets() -> dict[int, int]:
@@ -39,13 +45,16 @@ def _socket_inode(descriptor: int) -> int | None:
     return status.st_ino if stat.S_ISSOCK(status.st_mode) else None
 
 
-def _is_internet(descriptor: int) -> bool:
-    """Others, such as the pipes to a DataLoader's workers, may have been opened by another thread."""
-    try:
-        with socket.socket(fileno=os.dup(descriptor)) as copy:
-            return copy.family in (socket.AF_INET, socket.AF_INET6)
-    except OSError:
-        return False
+def _ends(descriptor: int) -> list[tuple[str, int]]:
+    """The addresses of an internet socket's two ends, as far as it has them."""
+    ends = []
+    # With this flag, a default timeout does not make Python switch the socket to non-blocking.
+    kind = socket.SOCK_STREAM | getattr(socket, "SOCK_NONBLOCK", 0)
+    with contextlib.suppress(OSError), socket.socket(type=kind, fileno=os.dup(descriptor)) as copy:
+        if copy.family in (socket.AF_INET, socket.AF_INET6):
+            ends.append(copy.getsockname()[:2])
+            ends.append(copy.getpeername()[:2])
+    return ends
 
 
 def _close_in_child() -> None:

@@ -1,4 +1,4 @@
-"""The transport over gloo: a group of two for each wire, so that one failure closes one link."""
+"""The transport over gloo: a group of two for each wire, so that one failure closes one wire."""
 
 import contextlib
 import sys
@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 
 from .forks import kept_from_children
+from .links import Obstacle
 from .rendezvous import Rendezvous
 from .transport import Frame, Transport, Wire, WireClosed
 
@@ -26,38 +27,55 @@ _SHORT_FRAMES = sys.platform == "linux"
 
 
 class GlooTransport(Transport):
-    def __init__(self, rank: int, number: int, timeout: float) -> None:
+    def __init__(self, rank: int) -> None:
         self._rank = rank
-        self._rendezvous = Rendezvous(rank, number, timeout)
-        self._attempt = timedelta(seconds=min(timeout, _ATTEMPT_SECONDS))
+        self._rendezvous: Rendezvous | None = None
+        self._attempt = timedelta(seconds=_ATTEMPT_SECONDS)
         self._errors: dict[int, str] = {}
         self._in_gloo = threading.Condition()
         self._attempts = 0  # under way
 
-    def connect(self, peer: int, cancelled: threading.Event) -> Wire:
+    def prepare(self, timeout: float) -> None:
+        self._attempt = min(self._attempt, timedelta(seconds=timeout))
+        # The program may have made a process group since the last connection, whose store then counts.
+        rendezvous = Rendezvous(self._rank, timeout)
+        if self._rendezvous is None or self._rendezvous.group is not rendezvous.group:
+            self._rendezvous = rendezvous
+
+    def connect(self, peer: int, cancelled: threading.Event) -> Wire | None:
         while not cancelled.is_set():
             try:
-                store = self._rendezvous.meet(peer, cancelled)
-                with self._attempting(), kept_from_children():
-                    group = dist.ProcessGroupGloo(store, int(self._rank > peer), 2, self._attempt)
-                    return GlooWire(group, int(peer > self._rank), self.frame_bytes)
+                wire = self._try_to_connect(peer, cancelled)
             except (RuntimeError, OSError) as error:
                 self._errors[peer] = str(error).partition("\n")[0]
                 cancelled.wait(0.2)
-        raise WireClosed("is no longer waited for", gone=False)
+            else:
+                self._errors.pop(peer, None)
+                return wire
+        return None
 
-    def obstacle(self, peer: int) -> str:
-        if peer not in self._errors:
-            return super().obstacle(peer)
-        return (
-            "check that every rank is running, that MASTER_ADDR is right, and that GLOO_SOCKET_IFNAME names "
-            f"an interface that its neighbours reach (could not connect: {self._errors[peer]})"
-        )
+    def obstacle(self, peer: int) -> Obstacle | None:
+        if (error := self._errors.get(peer)) is not None:
+            return Obstacle(
+                "check that every rank is running, that MASTER_ADDR is right, and that GLOO_SOCKET_IFNAME "
+                f"names an interface that its neighbours reach (could not connect: {error})"
+            )
+        return None
 
     def close(self) -> None:
         # An attempt cannot be cancelled inside gloo, and must not end while the interpreter shuts down.
         with self._in_gloo:
             self._in_gloo.wait_for(lambda: not self._attempts, 2 * self._attempt.total_seconds())
+
+    def _try_to_connect(self, peer: int, cancelled: threading.Event) -> Wire:
+        rendezvous = self._rendezvous
+        assert rendezvous is not None
+        store = rendezvous.meet(
+            peer, lambda pause: cancelled.wait(pause) or self._rendezvous is not rendezvous
+        )
+        with self._attempting(), kept_from_children(store.has_published):
+            group = dist.ProcessGroupGloo(store, int(self._rank > peer), 2, self._attempt)
+            return GlooWire(group, int(peer > self._rank), self.frame_bytes)
 
     @contextlib.contextmanager
     def _attempting(self) -> Iterator[None]:

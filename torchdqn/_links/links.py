@@ -1,19 +1,16 @@
 """Ordered messages to each neighbour, and a way to wait for them: all that the layers above see."""
 
-import weakref
 from abc import ABC, abstractmethod
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-import numpy as np
-import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from .pool import BufferPool
+
 HEADER_BYTES = 12
-_POOLED_BYTES = 1 << 16
 
 
 class Channel(IntEnum):
@@ -23,15 +20,18 @@ class Channel(IntEnum):
     CONTROL = 1  # those of averaged() and the like
     NOTICE = 2  # why the sender gives up
     HEARTBEAT = 3
-    GOODBYE = 4
-    HELLO = 5  # the first message on a link
+    GOODBYE = 4  # the end of a link
+    HELLO = 5  # the first message on a link, and on a wire
     WELCOME = 6  # the state for a rank that rejoins
     PAUSED = 7  # the sender waits at a barrier, and trains only if it is woken
     WAKE = 8
-    CENSUS = 9  # which ranks wait to be admitted
+    ELECTION = 9  # which ranks wait to be admitted
+    MOVED_ON = 10  # whether the sender is opening another connection, and so sends nothing on this one
+    OFFER = 11  # of a new link
+    ACCEPT = 12
 
 
-_ONLY_LATEST = (Channel.PAUSED, Channel.WAKE, Channel.CENSUS)
+_ONLY_LATEST = (Channel.PAUSED, Channel.WAKE, Channel.ELECTION, Channel.MOVED_ON)
 
 
 class Message(NamedTuple):
@@ -45,43 +45,50 @@ class Message(NamedTuple):
 class Outage(NamedTuple):
     reason: str  # completes "rank 3 ..."
     closed: bool  # the other end is known to be gone, and not merely out of reach
+    incompatible: bool = False  # it speaks another protocol, so a new link would not help
 
 
 DEADLOCK = Outage("is waiting too, for a message that never comes (make the same calls on every rank)", False)
 
 
-class Links(ABC):
-    """One node's ends of its links. Each is being dialled, is ``connected``, or is in ``outages``."""
+class Obstacle(NamedTuple):
+    """Why a neighbour has not connected."""
 
-    def __init__(self, peers: Iterable[int], patience: float) -> None:
-        self.peers = tuple(peers)
-        self.patience = patience  # the seconds to wait for neighbours at the start
+    advice: str
+    may_be_late: bool = True  # waiting longer can help
+
+
+class Ticket(NamedTuple):
+    """What decides which of a neighbour's connections a link leads to."""
+
+    run: int = 0  # a random number that the members of a running network share; 0 while it is not known
+    finished: Sequence[int] = ()  # runs that this process has left for good
+
+    def fits(self, other: "Ticket") -> bool:
+        """A connection that is only starting takes whatever waits for it, however many came before."""
+        if self.run and other.run:
+            return self.run == other.run
+        return self.run not in other.finished and other.run not in self.finished
+
+
+class _Inbox(dict[tuple[int, Channel], deque[Message]]):
+    def __missing__(self, key: tuple[int, Channel]) -> deque[Message]:
+        return self.setdefault(key, deque(maxlen=1 if key[1] in _ONLY_LATEST else None))
+
+
+class Links(ABC):
+    """One connection's ends of its links. Each is being dialled, is ``connected``, or is in ``outages``."""
+
+    def __init__(self, timeout: float, start_timeout: float, pool: BufferPool) -> None:
+        self.timeout = timeout  # the seconds of silence after which a neighbour is lost
+        self.start_timeout = start_timeout  # the seconds to wait for neighbours at the start
+        self.pool = pool
+        self.ticket = Ticket()
         self.payload_limit = 0
-        self.inbox: dict[tuple[int, Channel], deque[Message]] = {
-            (peer, channel): deque(maxlen=1 if channel in _ONLY_LATEST else None)
-            for peer in self.peers
-            for channel in Channel
-        }
+        self.inbox = _Inbox()
+        self.dialling: set[int] = set()
         self.connected: set[int] = set()
         self.outages: dict[int, Outage] = {}
-        self._free: defaultdict[int, list[NDArray[np.uint8]]] = defaultdict(list)
-
-    def buffer(self, size: int) -> Tensor:
-        """Bytes on the CPU for a payload. Large blocks return to a pool when their last view is dropped."""
-        if size < _POOLED_BYTES:
-            return torch.empty(size, dtype=torch.uint8, device="cpu")
-        free = self._free[size]
-        try:
-            block = free.pop()
-        except IndexError:
-            block = np.empty(size, dtype=np.uint8)
-        lease = block.view()
-        weakref.finalize(lease, free.append, block).atexit = False
-        return torch.from_numpy(lease)
-
-    def trim(self) -> None:
-        """Give back the pooled blocks, after traffic that will not recur soon."""
-        self._free = defaultdict(list)
 
     def dial(self, peer: int) -> None:
         """Seek a fresh link to a peer that has none, without blocking. What the last one brought is lost."""
@@ -94,7 +101,7 @@ class Links(ABC):
     def _dial(self, peer: int) -> None: ...
 
     @abstractmethod
-    def obstacle(self, peer: int) -> str:
+    def obstacle(self, peer: int) -> Obstacle:
         """What to check if ``peer`` has not connected, for the user."""
 
     @abstractmethod
@@ -115,7 +122,7 @@ class Links(ABC):
 
     @abstractmethod
     def drop(self, peer: int, outage: Outage) -> None:
-        """End the link to ``peer``, if it is connected."""
+        """End the link to ``peer``, if it is connected or being dialled."""
 
     @abstractmethod
     def close(self, patient: bool) -> None:

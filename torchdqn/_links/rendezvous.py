@@ -1,5 +1,6 @@
 """How two neighbours find each other for gloo. The store is needed only here, never once they are linked."""
 
+import ipaddress
 import os
 import secrets
 import socket
@@ -16,6 +17,9 @@ from .forks import kept_from_children
 
 _PROBE_SECONDS = 1.0
 _PAIRING_SECONDS = 10.0
+_PREFIX = "torchdqn/0"  # the same in all releases, so that two different ones meet and can name each other
+
+Pause = Callable[[float], bool]  # sleeps for so many seconds, and says whether to give up
 
 
 class _OwnStore:
@@ -29,24 +33,25 @@ class _OwnStore:
 class Rendezvous:
     """Raises ``ValueError`` at once if nothing says where the store is."""
 
-    def __init__(self, rank: int, number: int, timeout: float) -> None:
+    def __init__(self, rank: int, timeout: float) -> None:
         self._rank = rank
-        self._prefix = f"torchdqn/{number}"
         self._timeout = timedelta(seconds=timeout)
-        self._group_store = _store_of_process_group() if dist.is_initialized() else None
+        self.group = dist.group.WORLD if dist.is_initialized() else None
+        # ProcessGroup.get_group_store is public, but torch 2.8 lacks it.
+        self._group_store = None if self.group is None else dist.distributed_c10d._get_default_store()
         if self._group_store is None:
             self._address = _master_address(rank)
             if rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True":
                 self._serve()
 
-    def meet(self, peer: int, cancelled: threading.Event) -> Store:
+    def meet(self, peer: int, pause: Pause) -> "PairStore":
         """Block until ``peer`` calls this too, and return a store that only these two calls share.
 
         A key may be a dead process's, or an earlier call's. Each end therefore posts a random token beside
         the last one that it saw from the other, until it finds its own token echoed.
         """
         store = self._group_store or self._own_store()
-        mine, theirs = f"{self._prefix}/{self._rank}>{peer}", f"{self._prefix}/{peer}>{self._rank}"
+        mine, theirs = f"{_PREFIX}/{self._rank}>{peer}", f"{_PREFIX}/{peer}>{self._rank}"
         token, seen = secrets.token_hex(8), ""
 
         def is_echoed() -> bool:
@@ -59,18 +64,18 @@ class Rendezvous:
 
         try:
             store.set(mine, f"{token} ")
-            _poll(is_echoed, cancelled)
+            _poll(is_echoed, pause)
         except RuntimeError:
             if store is _OwnStore.store and not _OwnStore.serving:
                 _OwnStore.store = None  # its host may be started again
             raise
-        return _PairStore(store, f"{self._prefix}/{min(token, seen)}{max(token, seen)}/", cancelled)
+        return PairStore(store, f"{_PREFIX}/{min(token, seen)}{max(token, seen)}/", pause)
 
     def _serve(self) -> None:
         with _OwnStore.lock:
             if _OwnStore.store is None:
                 try:
-                    with kept_from_children():
+                    with kept_from_children(lambda _, port: port == self._address[1]):
                         _OwnStore.store = TCPStore(
                             *self._address,
                             None,
@@ -98,38 +103,43 @@ class Rendezvous:
             return _OwnStore.store
 
 
-class _PairStore(Store):
+class PairStore(Store):
     """Where gloo swaps addresses. It polls, since a store that blocks would hold up the other links."""
 
-    def __init__(self, store: Store, prefix: str, cancelled: threading.Event) -> None:
+    def __init__(self, store: Store, prefix: str, pause: Pause) -> None:
         super().__init__()
         self._store = store
         self._prefix = prefix
-        self._cancelled = cancelled
+        self._pause = pause
+        self._values: list[bytes] = []
 
-    def set(self, key: str, value: str) -> None:
-        self._store.set(self._prefix + key, value)
+    def has_published(self, host: str, port: int) -> bool:
+        """Whether either end listens at this address. gloo's values hold the bytes of a ``sockaddr``."""
+        ip = ipaddress.ip_address(host.partition("%")[0]).packed
+        address = port.to_bytes(2, "big") + (ip if len(ip) == 4 else bytes(4) + ip)
+        return port != 0 and any(address in value for value in self._values)
+
+    def set(self, key: str, value: str | bytes) -> None:
+        self._values.append(value.encode() if isinstance(value, str) else value)
+        self._store.set(self._prefix + key, value)  # type: ignore[arg-type]
 
     def get(self, key: str) -> bytes:
         self.wait([key])
-        return self._store.get(self._prefix + key)
+        self._values.append(self._store.get(self._prefix + key))
+        return self._values[-1]
 
     def check(self, keys: Sequence[str]) -> bool:
         return self._store.check([self._prefix + key for key in keys])
 
     def wait(self, keys: Sequence[str], timeout: timedelta | None = None) -> None:
-        _poll(
-            lambda: self.check(keys),
-            self._cancelled,
-            timeout.total_seconds() if timeout else _PAIRING_SECONDS,
-        )
+        _poll(lambda: self.check(keys), self._pause, timeout.total_seconds() if timeout else _PAIRING_SECONDS)
 
 
-def _poll(done: Callable[[], bool], cancelled: threading.Event, seconds: float = float("inf")) -> None:
+def _poll(done: Callable[[], bool], pause: Pause, seconds: float = float("inf")) -> None:
     start = time.monotonic()
     while not done():
         waited = time.monotonic() - start
-        if cancelled.wait(min(0.001 + waited / 10, 0.1)) or waited > seconds:
+        if pause(min(0.001 + waited / 10, 0.1)) or waited > seconds:
             raise TimeoutError("the other end did not answer")
 
 
@@ -152,8 +162,3 @@ def _loopback_listener(host: str, port: int) -> int | None:
         return socket.create_server((host, port)).detach()
     except OSError:
         return None  # torch shares the port with a store of this process, or reports that it is taken
-
-
-def _store_of_process_group() -> Store:
-    assert dist.group.WORLD is not None
-    return dist.group.WORLD.get_group_store()

@@ -14,20 +14,20 @@ from .._topology.topology import Topology
 
 Result = TypeVar("Result")
 
-_current = threading.local()
-
 
 class _Cancelled(BaseException):
     """Unwinds a node after another has failed."""
 
 
-class SimulatedNode:
-    """A node's thread, and its own random generators, as a process would have."""
+class SimulatedNode(threading.Thread):
+    """A node's thread, with its own manager and random generators, as a process would have."""
 
     def __init__(self, simulation: "Simulation", rank: int, seed: int) -> None:
+        super().__init__(daemon=True)
         self.simulation = simulation
         self.rank = rank
-        self.links: list[Any] = []  # in the order of connecting, which pairs them with other nodes' links
+        self.links: list[Any] = []
+        self.manager: Any = None
         self.has_deadline = False  # it waits for something that may rightly never come
         self.at_exit: list[Callable[[], None]] = []
         self.stuck = False  # woken only because no node can go on
@@ -39,6 +39,26 @@ class SimulatedNode:
             np.random.MT19937(seed),
             random.Random(seed).getstate(),
         )
+
+    def run(self) -> None:
+        simulation = self.simulation
+        self.await_turn()
+        try:
+            simulation.check()
+            simulation.results[self.rank] = simulation.train(self.rank)
+            for finish in self.at_exit[::-1]:
+                finish()
+        except BaseException as error:
+            if simulation.error is None:
+                error.add_note(f"raised on simulated rank {self.rank}")
+                simulation.error = error
+        finally:
+            self.finished = True
+            for links in self.links:
+                links.close(patient=False)
+            self.at_exit.clear()
+            self.manager = None
+            simulation.pass_turn()
 
     def block(self, ready: Callable[[], bool]) -> bool:
         """Let the others run until ``ready()``. False if it can never come true."""
@@ -63,8 +83,10 @@ class SimulatedNode:
 
 
 class Simulation:
-    def __init__(self, topology: Topology) -> None:
+    def __init__(self, train: Callable[[int], Any], topology: Topology) -> None:
+        self.train = train
         self.topology = topology
+        self.results: dict[int, Any] = {}
         # Drawn from a copy of the caller's generator, so that equal calls give equal runs.
         seed = int(torch.randint(2**31, (), generator=torch.default_generator.clone_state(), device="cpu"))
         self.nodes = [SimulatedNode(self, rank, seed + rank) for rank in range(topology.size)]
@@ -73,15 +95,10 @@ class Simulation:
         self.error: BaseException | None = None
         self._done = threading.Event()
 
-    def run(self, train: Callable[[int], Result]) -> list[Result]:
-        results: dict[int, Result] = {}
-        threads = [
-            threading.Thread(target=self._run_node, args=(node, train, results), daemon=True)
-            for node in self.nodes
-        ]
+    def run(self) -> list[Any]:
         generators = _generators()
-        for thread in threads:
-            thread.start()
+        for node in self.nodes:
+            node.start()
         try:
             self.pass_turn()
             self._done.wait()
@@ -91,11 +108,11 @@ class Simulation:
             raise
         finally:
             _set_generators(generators)
-        for thread in threads:
-            thread.join()
+        for node in self.nodes:
+            node.join()
         if self.error is not None:
             raise self.error
-        return [results[node.rank] for node in self.nodes]
+        return [self.results.pop(node.rank) for node in self.nodes]
 
     def pass_turn(self) -> None:
         if not self.runnable:
@@ -114,27 +131,6 @@ class Simulation:
         if self.error is not None:
             raise _Cancelled
 
-    def _run_node(
-        self, node: SimulatedNode, train: Callable[[int], Result], results: dict[int, Result]
-    ) -> None:
-        node.await_turn()
-        _current.node = node
-        try:
-            self.check()
-            results[node.rank] = train(node.rank)
-            for finish in node.at_exit[::-1]:
-                finish()
-        except BaseException as error:
-            if self.error is None:
-                error.add_note(f"raised on simulated rank {node.rank}")
-                self.error = error
-        finally:
-            node.finished = True
-            for links in node.links:
-                links.close(patient=False)
-            node.at_exit.clear()
-            self.pass_turn()
-
 
 def simulate(train: Callable[[int], Result], topology: Topology) -> list[Result]:
     """Run ``train(rank)`` for every node of ``topology`` in this process; return the results in rank order.
@@ -145,11 +141,12 @@ def simulate(train: Callable[[int], Result], topology: Topology) -> list[Result]
     """
     if not isinstance(topology, Topology):
         raise TypeError(f"simulate takes a Topology, such as Topology.ring(4), not {type(topology).__name__}")
-    return Simulation(topology).run(train)
+    return Simulation(train, topology).run()
 
 
 def current_node() -> SimulatedNode | None:
-    return getattr(_current, "node", None)
+    thread = threading.current_thread()
+    return thread if isinstance(thread, SimulatedNode) else None
 
 
 def _generators() -> tuple[Any, ...]:

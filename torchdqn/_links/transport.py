@@ -1,11 +1,13 @@
 """What a transport supplies: ordered frames to one neighbour, and a fresh wire to it whenever asked.
 
-Headers, the cutting of messages into frames, heartbeats, timeouts and the threads lie in ``framed.py``.
+``framed.py`` cuts messages into frames, and ``multiplexer.py`` has the threads and the timeouts.
 """
 
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+
+from .links import Obstacle
 
 Frame = bytes | bytearray | memoryview
 
@@ -69,46 +71,33 @@ class Wire(ABC):
 
     @abstractmethod
     def close(self) -> None:
-        """End the wire without blocking. Calls that are blocked at either end raise ``WireClosed``."""
+        """End the wire without blocking. Calls that are blocked in it raise ``WireClosed``."""
 
 
 class Transport(ABC):
-    """One connection's way to its neighbours.
-
-    Connections are numbered in each process from 0, in the order of their making. A transport is made for one
-    number, and its wires lead to the neighbours' transports of the same number. A number can be used again
-    after ``close``.
-    """
+    """A process's way to its neighbours, with one wire to each at a time."""
 
     frame_bytes = 1 << 19  # equal at both ends; a frame must cross the slowest link well within the timeout
+    start_timeouts = 1  # how many timeouts a connection waits for the neighbours at its start
+    reconnects = False  # whether a wire outlives a cut of any length, so that a silent one needs no replacing
 
     @abstractmethod
-    def connect(self, peer: int, cancelled: threading.Event) -> Wire:
-        """Block until ``peer`` calls this too, and return a wire that shares nothing with earlier ones.
+    def prepare(self, timeout: float) -> None:
+        """Called before each connection dials. Raises what the user must mend before any link can work."""
 
-        Each peer has its own thread for this, which calls again once the last wire is closed, so the other
-        end may be the same process or a new one. It keeps trying, without a deadline of its own. It raises
-        ``WireClosed`` soon after ``cancelled`` is set, or if no later attempt can succeed either.
+    @abstractmethod
+    def connect(self, peer: int, cancelled: threading.Event) -> Wire | None:
+        """Block until there is a wire to ``peer`` that shares nothing with earlier ones.
+
+        Each peer has its own thread for this, which calls again once the last wire has ended, so the other
+        end may be the same process or a new one. It keeps trying, without a deadline of its own, and
+        returns None soon after ``cancelled`` is set.
         """
 
-    def obstacle(self, peer: int) -> str:
-        """What to check if ``peer`` has not connected, for the user."""
-        return "check that it is running and has the same topology"
-
-    def patience(self, timeout: float) -> float:
-        """The seconds to wait for the neighbours at the start."""
-        return timeout
+    @abstractmethod
+    def obstacle(self, peer: int) -> Obstacle | None:
+        """What keeps ``peer`` from being reached, if anything is known to."""
 
     @abstractmethod
     def close(self) -> None:
         """Free what this transport holds. Its wires are closed, and its calls of ``connect`` cancelled."""
-
-
-class NoTransport(Transport):
-    """For a node without neighbours."""
-
-    def connect(self, peer: int, cancelled: threading.Event) -> Wire:
-        raise WireClosed("is no neighbour", gone=False)
-
-    def close(self) -> None:
-        pass

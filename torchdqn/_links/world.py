@@ -1,25 +1,21 @@
 """Where this code runs: its rank, the number of ranks, and the transport that joins them."""
 
-import itertools
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import torch.distributed as dist
 
+from .._topology.mixing_matrix import listed
 from .._topology.topology import Topology
-from .framed import FramedLinks
 from .gloo import GlooTransport
 from .launchers import find_launch
-from .links import Links
-from .local import LocalLinks
 from .simulation import SimulatedNode, current_node
-from .transport import NoTransport, Transport
+from .transport import Transport
 
 if TYPE_CHECKING:
     from .sites import Site
-
-_connections = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -63,6 +59,19 @@ class World:
         """What a message calls a node: "rank 1", or between sites "site b (rank 1)"."""
         return f"rank {rank}" if self.site is None else self.site.describe(rank)
 
+    def names(self, ranks: Iterable[int]) -> str:
+        """The same for several: "ranks 0, 2", or "sites a, c"."""
+        ranks = sorted(ranks)
+        if len(ranks) == 1:
+            return self.name(ranks[0])
+        if self.site is None:
+            return f"ranks {listed(ranks)}"
+        return f"sites {listed(self.site.names[rank] for rank in ranks)}"
+
+    def link_names(self, edges: Iterable[tuple[int, int]]) -> str:
+        site = self.site
+        return listed(edges if site is None else (f"({site.names[a]}, {site.names[b]})" for a, b in edges))
+
     def fitted(self, topology: Topology | None) -> Topology:
         """The topology to use: the given one if it fits, or a default."""
         if topology is None:
@@ -83,16 +92,9 @@ class World:
             self.site.require_dialable(topology)
         return topology
 
-    def link(self, topology: Topology, timeout: float) -> Links:
-        """This rank's links, none of which is dialled yet."""
-        peers = topology.neighbours(self.rank)
-        if self.simulated is not None:
-            return LocalLinks(self.simulated, peers)
-        return FramedLinks(self._transport(timeout) if peers else NoTransport(), peers, self.size, timeout)
-
-    def _transport(self, timeout: float) -> Transport:
+    def transport(self) -> Transport:
         if self.site is not None:
             from .sites import SiteTransport
 
-            return SiteTransport(self.site, next(_connections), timeout)
-        return GlooTransport(self.rank, next(_connections), timeout)
+            return SiteTransport(self.site)
+        return GlooTransport(self.rank)

@@ -107,7 +107,7 @@ class Node:
         require_choice("compression", compression, CODECS)
         if not is_finite(vector):
             raise FloatingPointError(
-                f"rank {self.rank} would send inf or NaN to its neighbours: the method has diverged "
+                f"{self._network.name()} would send inf or NaN to its neighbours: the method has diverged "
                 "(lower lr), or the loss has no finite gradient here"
             )
         network, codec, copies = self._network, CODECS[compression], copies or {}
@@ -127,7 +127,7 @@ class Node:
                 updated[rank] = copies[rank]
             else:
                 raise ValueError(
-                    f"rank {rank} stayed silent, but rank {self.rank} has no copy of its vector: "
+                    f"{network.name(rank)} stayed silent, but {network.name()} has no copy of its vector: "
                     "pass the result of the last broadcast as copies on every rank, or on none"
                 )
         # A neighbour that was just lost gets this node's copy, so it pulls nowhere.

@@ -1,5 +1,6 @@
 """What a node needs to know of the graph while it runs, also after nodes have left or come back."""
 
+import zlib
 from collections.abc import Iterable
 from functools import cached_property
 
@@ -21,7 +22,7 @@ class Membership:
     Attributes:
         seniority: The members in the order in which they came in, the longest-serving first.
         epoch: The number of changes so far.
-        roster: The members and links that there would be if none were lost.
+        roster: The members and links that there would be if none were lost. Its own epoch is its number.
     """
 
     def __init__(
@@ -67,6 +68,12 @@ class Membership:
         """A shallow spanning tree: the shortest paths from a central node."""
         return nx.bfs_tree(self.graph, self._centre())
 
+    @cached_property
+    def summary(self) -> str:
+        """A line that differs between different graphs. Checkpoints hold it, so its form is fixed."""
+        checksum = zlib.crc32(np.rint(self.matrix * 1e9).astype("<i8").tobytes())
+        return f"{len(self.members)} nodes, {len(self.edges)} edges, weights {checksum:08x}"
+
     def reach(self, rank: int) -> int:
         """The number of hops from ``rank`` to the farthest member."""
         if rank not in self._reaches:
@@ -81,6 +88,11 @@ class Membership:
             matrix[b, b] += matrix[a, b]
             matrix[a, b] = matrix[b, a] = 0.0
         return Membership(matrix, members, epoch, self)
+
+    def under(self, roster: "Membership") -> "Membership":
+        """The next epoch, under another roster. What that adds counts as lost, until it is admitted."""
+        members = [rank for rank in self.seniority if rank in roster.members]
+        return roster.restricted(members, set(self.edges).intersection(roster.edges), self.epoch + 1)
 
     def _centre(self) -> int:
         """The middle of a long shortest path, unless a few searches find a better root, as in a grid."""

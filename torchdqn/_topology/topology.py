@@ -4,9 +4,7 @@ import math
 import operator
 import os
 import random
-import zlib
 from collections.abc import Iterable
-from functools import cached_property
 from itertools import combinations
 from typing import Any, Literal
 
@@ -166,12 +164,6 @@ class Topology:
             raise ValueError(f"there is no rank {rank}: this topology has ranks 0 to {self.size - 1}")
         return tuple(self._membership.weights(rank))
 
-    @cached_property
-    def _summary(self) -> str:
-        """A line that differs between different topologies. Checkpoints hold it, so its form is fixed."""
-        checksum = zlib.crc32(np.rint(self._membership.matrix * 1e9).astype("<i8").tobytes())
-        return f"{self.size} nodes, {len(self.edges)} edges, weights {checksum:08x}"
-
     def __len__(self) -> int:
         return self.size
 
@@ -181,7 +173,7 @@ class Topology:
         )
 
     def __hash__(self) -> int:
-        return hash(self._summary)
+        return hash(self._membership.summary)
 
     def __repr__(self) -> str:
         return f"Topology({self.size} nodes, {len(self.edges)} edges, sigma={self.sigma:.3f})"
@@ -194,7 +186,7 @@ def full_membership(topology: Topology) -> Membership:
 
 def summary(topology: Topology) -> str:
     """A line that differs between different topologies."""
-    return topology._summary
+    return topology._membership.summary
 
 
 def _count(nodes: int) -> int:

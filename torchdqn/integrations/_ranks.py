@@ -1,8 +1,9 @@
 """The few numbers that the ranks of a trainer exchange beside the optimizer's own messages."""
 
+import contextlib
 import os
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -10,12 +11,25 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._group.barrier import largest_of_all
+from .._group.connection import Connection
+from .._group.manager import Manager
+from .._group.network import Combine
+from .._links.errors import DisagreementError, NetworkError
 from .._links.sites import VARIABLE
 from .._links.world import World
 from .._optim.contract.adadqn import AdaDQN
 from .._optim.contract.optimizer import DEFAULT_TIMEOUT
 
 Reduction = Literal["mean", "sum", "max", "min"]
+
+_COMBINE: dict[str, Combine] = {
+    "mean": torch.add,
+    "sum": torch.add,
+    "max": torch.maximum,
+    "min": torch.minimum,
+}
+_CALLS = (*_COMBINE, "end")
 
 
 def between_sites() -> bool:
@@ -30,7 +44,7 @@ def shuffling_seed(seed: int) -> int:
 
 
 class Ranks:
-    """Reduces over the trainer's process group. Sites have none, and use links like an optimizer's."""
+    """Reduces over the trainer's process group. Sites have none, and use the wires of their optimizers."""
 
     def __init__(self, device: torch.device) -> None:
         world = World.find()
@@ -38,20 +52,22 @@ class Ranks:
         self._device = device
         self._between_sites = between_sites()
         self._timeout = DEFAULT_TIMEOUT
-        self._links: AdaDQN | None = None
+        self._manager = Manager.of(world)
+        self._connection: Connection | None = None
+        self._optimizers: list[AdaDQN] = []
 
     def wait_like(self, optimizers: Iterable[AdaDQN]) -> None:
         """From now on, give another site as much time as these optimizers do. Call it at every site."""
         self.close()
-        self._timeout = max((each.settings["timeout"] for each in optimizers), default=self._timeout)
+        self._optimizers = list(optimizers)
+        self._timeout = max((each.settings["timeout"] for each in self._optimizers), default=self._timeout)
 
     def reduce(self, values: Tensor, op: Reduction) -> Tensor:
         """``values`` combined over all ranks, with their dtype and device."""
         if self._between_sites:
-            if self._links is None:
-                nothing = torch.zeros(1, device="cpu", requires_grad=True)
-                self._links = AdaDQN([nothing], timeout=self._timeout)
-            return self._links.all_reduce(values.detach().cpu(), op).to(values)
+            with self._meeting(op, values.numel()) as connection:
+                total = connection.control.reduce(values.detach().cpu().double(), _COMBINE[op])
+            return (total / self.size if op == "mean" else total).to(values)
         if self.size == 1:
             return values
         result = values.detach().to(self._device, copy=True)
@@ -95,6 +111,38 @@ class Ranks:
 
     def close(self, error: BaseException | None = None) -> None:
         """End the links between sites. With ``error``, tell the others instead of waiting for them."""
-        links, self._links = self._links, None
-        if links is not None:
-            links.__exit__(None if error is None else type(error), error, None)
+        if (connection := self._connection) is None:
+            return
+        try:
+            if error is not None:
+                connection.abort(error)
+            elif not connection.closed:
+                # This site's work is done, whatever has become of the others.
+                with contextlib.suppress(NetworkError), self._meeting("end", 0):
+                    pass
+        finally:
+            self._connection = None
+            connection.close()
+
+    @contextlib.contextmanager
+    def _meeting(self, call: str, size: int) -> Iterator[Connection]:
+        """Wait until all sites make this call, serving the optimizers. An error ends the links."""
+        if self._connection is None:
+            topology, description = self._manager.world.fitted(None), {"using a trainer": True}
+            self._connection = self._manager.connect(topology, description, timeout=self._timeout)
+            self._connection.count_iterations = lambda: max(
+                (optimizer.stats.iterations for optimizer in self._optimizers), default=0
+            )
+        connection, code = self._connection, size * len(_CALLS) + _CALLS.index(call)
+        try:
+            with torch.inference_mode(False), torch.no_grad():
+                highest, negated = largest_of_all(self._manager, connection, lambda: [code, -code])
+                if highest != -negated:
+                    raise DisagreementError(
+                        "the sites' trainers share different values at this point: give all the same "
+                        "arguments and callbacks, and log the same values with sync_dist"
+                    )
+                yield connection
+        except BaseException as error:
+            connection.abort(error)
+            raise

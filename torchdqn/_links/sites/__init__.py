@@ -1,6 +1,6 @@
 """Links between sites: gRPC with mutual TLS, over one port or none.
 
-A frame goes from a wire (``wires``) through a pipe (``process``) to the sidecar, which numbers it
+A frame goes from a wire (``transport``) through a pipe (``process``) to the sidecar, which numbers it
 (``sidecar/session``) and writes it to a gRPC stream (``sidecar/rpc``).
 """
 

@@ -42,7 +42,7 @@ class Address(NamedTuple):
     @property
     def default_listen(self) -> "Address":
         """Where a site with this address listens: on every interface, as a router may hold the address."""
-        return self if self.is_loopback else Address("0.0.0.0", self.port)
+        return self if self.is_loopback else Address("::" if ":" in self.host else "0.0.0.0", self.port)
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+from ..links import Obstacle
 from ..transport import Wire, WireClosed
 from .sidecar.protocol import PIECE_BYTES
 from .site import Site
-from .wires import Switchboard
+from .transport import SiteTransport
 
 _PINGS = 7
 _FIRST_BURST, _LARGEST_BURST = 2, 1024  # in pieces
@@ -31,15 +32,13 @@ class Measurement(NamedTuple):
 def check_links(site: Site, seconds: float) -> Iterator[tuple[int, Measurement | str]]:
     """Each neighbour with its measurement, or with the reason why it was not reached within ``seconds``."""
     peers = site.topology.neighbours(site.rank)
-    board, given_up = Switchboard(site, purpose="check"), threading.Event()
+    transport, given_up = SiteTransport(site, purpose="check"), threading.Event()
     deadline = threading.Timer(seconds, given_up.set)
     pool = ThreadPoolExecutor(len(peers) or 1)
 
     def check(peer: int) -> Measurement | str:
-        try:
-            wire = board.connect(peer, 0, _STALL_SECONDS, given_up)
-        except WireClosed:
-            return board.obstacle(peer)
+        if (wire := transport.connect(peer, given_up)) is None:
+            return (transport.obstacle(peer) or Obstacle("it answered too late")).advice
         try:
             with _closing_after(wire, _STALL_SECONDS):
                 return _measure(wire, first=site.rank < peer)
@@ -47,11 +46,12 @@ def check_links(site: Site, seconds: float) -> Iterator[tuple[int, Measurement |
             return "it was reached, but the link broke during the measurement"
 
     try:
+        transport.prepare(_STALL_SECONDS)
         deadline.start()
         yield from zip(peers, pool.map(check, peers), strict=True)
     finally:
         deadline.cancel()
-        board.close()  # which also ends the threads that still wait
+        transport.close()  # which also ends the threads that still wait
         pool.shutdown()
 
 

@@ -8,21 +8,20 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from .sidecar.protocol import identity
+from .sidecar.protocol import AUTHORITY, identity
 from .site import Keys
 
 # Valid at any time, so that no site's clock matters. The end is RFC 5280's date for "no expiry".
 _VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)
 _VALID_TO = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)
 _PEM = serialization.Encoding.PEM
-_AUTHORITY = "torchdqn network"
 
 
 def issue(size: int) -> list[Keys]:
     """The keys of a new network, in rank order."""
     signer = ec.generate_private_key(ec.SECP256R1())
     authority = (
-        _draft(_AUTHORITY, signer)
+        _draft(AUTHORITY, signer)
         .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
         .sign(signer, hashes.SHA256())
     )
@@ -60,7 +59,7 @@ def verify(keys: Keys, rank: int) -> None:
 
 def _draft(subject: str, key: ec.EllipticCurvePrivateKey) -> x509.CertificateBuilder:
     return x509.CertificateBuilder(
-        issuer_name=_name(_AUTHORITY),
+        issuer_name=_name(AUTHORITY),
         subject_name=_name(subject),
         public_key=key.public_key(),
         serial_number=x509.random_serial_number(),

@@ -5,6 +5,7 @@ import io
 import json
 import os
 import queue
+import signal
 import subprocess
 import sys
 import threading
@@ -13,7 +14,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, cast
 
-from .sidecar.protocol import Record, encode_record, read_records, write_all
+from ..._version import __version__
+from .sidecar.protocol import FIRST_LINE, Record, encode_record, read_records, write_all
 from .site import Site
 
 _PORT_SECONDS = 6.0  # longer than the sidecar of a killed trainer lives
@@ -21,12 +23,16 @@ _EXIT_SECONDS = 6.0
 _PIPE_BYTES = 1 << 20
 # The sidecar's folder is loaded as a package of its own, since importing torchdqn takes seconds.
 _PROGRAM = """
-import sys, types
+import signal, sys, types
+for number in {signals}:
+    signal.signal(number, signal.SIG_IGN)
 sys.modules["torchdqn_sidecar"] = package = types.ModuleType("torchdqn_sidecar")
 package.__path__, sys.path[:] = sys.argv[1:2], sys.argv[2:]
 from torchdqn_sidecar.main import main
 main()
 """
+# A scheduler signals all processes of a job, and the trainer may still want to finish its step or to save.
+_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU")
 _GRPC_DEFAULTS = {"GRPC_VERBOSITY": "NONE", "GRPC_DNS_RESOLVER": "native", "GRPC_ENABLE_FORK_SUPPORT": "0"}
 _GRPC_LOGGING = ("GRPC_VERBOSITY", "GRPC_TRACE")
 
@@ -34,9 +40,10 @@ _GRPC_LOGGING = ("GRPC_VERBOSITY", "GRPC_TRACE")
 class SidecarProcess:
     """It ends when its standard input closes, which also happens if this process is killed."""
 
-    def __init__(self, site: Site, purpose: str) -> None:
+    def __init__(self, site: Site, purpose: str, timeout: float) -> None:
+        program = _PROGRAM.format(signals=[getattr(signal, n).value for n in _SIGNALS if hasattr(signal, n)])
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _PROGRAM, Path(__file__).with_name("sidecar"), *map(str, sys.path)],
+            [sys.executable, "-P", "-c", program, Path(__file__).with_name("sidecar"), *map(str, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
@@ -50,17 +57,21 @@ class SidecarProcess:
             _widen(pipe.fileno())
         self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         threading.Thread(target=self._write_outbox, name="torchdqn-site-writer", daemon=True).start()
-        self.records: Iterator[tuple[Record, int, bytes]] = read_records(io.BufferedReader(self._output))
+        output = io.BufferedReader(self._output)
+        self.records: Iterator[tuple[Record, int, bytes]] = read_records(output)
         try:
-            self._configure(site, purpose)
+            # Python's start-up files, such as sitecustomize, may print before the sidecar's own code runs.
+            while (line := output.readline()) and not line.endswith(FIRST_LINE):
+                pass
+            self._configure(site, purpose, timeout)
         except BaseException:
             self._process.kill()
             self.close()
             raise
 
-    def write(self, kind: Record, subject: int, *parts: bytes | bytearray | memoryview) -> None:
+    def write(self, kind: Record, subject: int, body: bytes | bytearray | memoryview) -> None:
         """Never blocks. A thread does the writing, so that Ctrl-C cannot leave half a record in the pipe."""
-        self._outbox.put(encode_record(kind, subject, *parts))
+        self._outbox.put(encode_record(kind, subject, body))
 
     def close(self) -> None:
         """Wait for the sidecar's end: in a container, it would die with this process."""
@@ -78,9 +89,16 @@ class SidecarProcess:
         self._output.close()
         self._process.returncode = 0
 
-    def _configure(self, site: Site, purpose: str) -> None:
-        listen = site.listen and str(site.listen)
-        settings = {"listen": listen, "keys": vars(site.keys), "purpose": purpose, "patience": _PORT_SECONDS}
+    def _configure(self, site: Site, purpose: str, timeout: float) -> None:
+        address = site.addresses[site.rank]
+        settings = {
+            "listen": site.listen and str(site.listen),
+            "own_host": address and address.host,
+            "keys": vars(site.keys),
+            "port_seconds": _PORT_SECONDS,
+            "timeout": float(timeout),
+            "introduction": {"release": __version__, "purpose": purpose, "names": site.names},
+        }
         self.write(Record.CONFIGURE, 0, json.dumps(settings).encode())
         _, _, problem = next(self.records, (None, 0, b"could not start gRPC: check that grpcio is installed"))
         if problem:

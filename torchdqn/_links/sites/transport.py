@@ -1,112 +1,158 @@
-"""The transport between sites. All connections of a process share one switchboard, and so one port."""
+"""The transport between sites. A wire is the sidecar's session with one process of a neighbour."""
 
-import atexit
-import logging
-import os
+import json
 import threading
-import time
+from collections import deque
 
-from ..transport import Transport, Wire
-from .sidecar.protocol import PIECE_BYTES
+from ..links import Obstacle
+from ..transport import Frame, Transport, Wire, WireClosed
+from .process import SidecarProcess
+from .sidecar.protocol import PIECE_BYTES, WINDOW_BYTES, Record, cost
 from .site import Site
-from .wires import Switchboard
 
-_START_TIMEOUTS = 10  # people start sites by hand, so the first wait is longer than any later one
-_QUIET_SECONDS = 3.0  # the least time between two notices of whom a site waits for
-_REMINDER_SECONDS = 60.0  # and the most
+_POLL_SECONDS = 0.1
+_RESTART_SECONDS = 1.0
+_ENDED = "has ended (it crashed, was killed, or left)"
+_NO_SIDECAR = "cannot be reached, since the process that runs gRPC for this site has ended"
 
-_log = logging.getLogger("torchdqn")
+
+class SiteWire(Wire):
+    def __init__(self, sidecar: SidecarProcess, session: int) -> None:
+        self.ending: tuple[str, bool] | None = None  # the arguments of WireClosed
+        self._sidecar = sidecar
+        self._session = session
+        lock = threading.RLock()
+        self._readable, self._writable = threading.Condition(lock), threading.Condition(lock)
+        self._frames: deque[Frame] = deque()
+        self._unacknowledged = 0  # the cost of the frames that the sidecar keeps, to send them again
+
+    def send(self, frame: Frame) -> None:
+        with self._writable:
+            while not self.send_nowait(frame):
+                self._writable.wait()
+
+    def send_nowait(self, frame: Frame) -> bool:
+        with self._writable:
+            if self.ending is not None:
+                raise WireClosed(*self.ending)
+            if self._unacknowledged >= WINDOW_BYTES:
+                return False
+            self._unacknowledged += cost(frame)
+            self._sidecar.write(Record.DATA, self._session, frame)
+            return True
+
+    def receive(self) -> Frame:
+        with self._readable:
+            while not self._frames:
+                if self.ending is not None:
+                    raise WireClosed(*self.ending)
+                self._readable.wait()
+            return self._frames.popleft()
+
+    def close(self) -> None:
+        self.end("was given up by this site", gone=False)
+
+    def end(self, reason: str, gone: bool) -> None:
+        with self._readable:
+            self.ending = self.ending or (reason, gone)
+            self._readable.notify_all()
+            self._writable.notify_all()
+
+    def on_record(self, kind: Record, body: bytes) -> None:
+        with self._readable:
+            if kind == Record.ACKNOWLEDGED:
+                self._unacknowledged -= int(body)
+                self._writable.notify()
+            elif self.ending is None:
+                self._frames.append(body)
+                self._readable.notify()
 
 
 class SiteTransport(Transport):
     frame_bytes = PIECE_BYTES
+    start_timeouts = 10  # people start sites by hand
+    reconnects = True
 
-    def __init__(self, site: Site, number: int, timeout: float) -> None:
+    def __init__(self, site: Site, purpose: str = "train") -> None:
         self._site = site
-        self._number = number
-        self._timeout = timeout
-        self._met: set[int] = set()
-        self._port = _ports.setdefault((os.getpid(), site), _Port(site))
-        self._board = self._port.acquire(self)
+        self._purpose = purpose
+        self._timeout = 1e8
+        self._lifecycle = threading.Lock()  # held while a sidecar is started or stopped
+        self._sidecar: SidecarProcess | None = None  # None until it is needed, also after its death
+        self._changed = threading.Condition()
+        self._fresh: dict[int, SiteWire] = {}  # by peer: wires that ``connect`` has not handed out yet
+        self._peers: dict[int, int] = {}  # by session
+        self._obstacles: dict[int, Obstacle] = {}
+        self._closed = False
 
-    def connect(self, peer: int, cancelled: threading.Event) -> Wire:
-        notice = _Notice(self._site, self._board, peer)
-        wire = self._board.connect(
-            peer, self._number, self._timeout, cancelled, None if peer in self._met else notice.waiting
-        )
-        self._met.add(peer)
-        notice.connected()
-        return wire
+    def prepare(self, timeout: float) -> None:
+        """Raises ``OSError`` if the site cannot listen. The shortest timeout of all connections counts."""
+        self._timeout = min(self._timeout, timeout)
+        self._running().write(Record.TIMEOUT, 0, repr(float(self._timeout)).encode())
 
-    def obstacle(self, peer: int) -> str:
-        return f"site {self._site.names[peer]}: {self._board.obstacle(peer)}"
+    def connect(self, peer: int, cancelled: threading.Event) -> Wire | None:
+        while not cancelled.is_set() and not self._closed:
+            try:
+                sidecar = self._running()
+            except OSError as error:
+                self._obstacles[peer] = Obstacle(str(error), may_be_late=False)
+                cancelled.wait(_RESTART_SECONDS)
+                continue
+            sidecar.write(Record.CONNECT, peer, str(self._site.addresses[peer] or "").encode())
+            with self._changed:
+                while sidecar is self._sidecar and not cancelled.is_set():
+                    if (wire := self._fresh.pop(peer, None)) is not None:
+                        return wire
+                    self._changed.wait(_POLL_SECONDS)
+        return None
 
-    def patience(self, timeout: float) -> float:
-        return _START_TIMEOUTS * timeout
+    def obstacle(self, peer: int) -> Obstacle | None:
+        if (known := self._obstacles.get(peer)) is not None and known.advice:
+            return known
+        if peer in self._peers.values():
+            return None
+        if address := self._site.addresses[peer]:
+            return Obstacle(f"{address} has not answered yet")
+        own = self._site.addresses[self._site.rank]
+        return Obstacle(f"it has no address, and has not dialled {own} yet: if it runs, read what it says")
 
     def close(self) -> None:
-        self._port.release(self)
+        with self._lifecycle:
+            self._closed = True
+            if (sidecar := self._sidecar) is not None:
+                sidecar.close()
 
+    def _running(self) -> SidecarProcess:
+        with self._lifecycle:
+            if self._closed:
+                raise OSError("this site has closed its links")
+            if (sidecar := self._sidecar) is None:
+                self._sidecar = sidecar = SidecarProcess(self._site, self._purpose, self._timeout)
+                self._obstacles.clear()
+                threading.Thread(target=self._read, args=[sidecar], name="torchdqn-site", daemon=True).start()
+            return sidecar
 
-class _Notice:
-    """Tells the user whom this site waits for, and why."""
-
-    def __init__(self, site: Site, board: Switchboard, peer: int) -> None:
-        self._names = site.name, site.describe(peer)
-        self._board = board
-        self._peer = peer
-        self._said = ""
-        self._said_at = time.monotonic()
-
-    def waiting(self) -> None:
-        obstacle = self._board.obstacle(self._peer)
-        pause = _REMINDER_SECONDS if obstacle == self._said else _QUIET_SECONDS
-        if time.monotonic() >= self._said_at + pause:
-            self._said, self._said_at = obstacle, time.monotonic()
-            _log.warning("site %s is waiting for %s: %s", *self._names, obstacle)
-
-    def connected(self) -> None:
-        if self._said:
-            _log.warning("site %s is connected to %s", *self._names)
-
-
-class _Port:
-    """A site's switchboard, which stays open between connections until the process exits."""
-
-    def __init__(self, site: Site) -> None:
-        self._site = site
-        self._lock = threading.RLock()
-        self._board: Switchboard | None = None
-        self._users: set[SiteTransport] = set()
-        self._exiting = False
-
-    def acquire(self, user: SiteTransport) -> Switchboard:
-        with self._lock:
-            if self._board is None or not self._board.running:
-                self._board = Switchboard(self._site)
-            self._users.add(user)
-            return self._board
-
-    def release(self, user: SiteTransport) -> None:
-        with self._lock:
-            self._users.discard(user)
-            if self._exiting:
-                self.exit()
-
-    def exit(self) -> None:
-        """An optimizer's own exit handler may run before this one or after it."""
-        with self._lock:
-            self._exiting = True
-            if self._board is not None and not self._users:
-                self._board.close()
-                self._board = None
-
-
-_ports: dict[tuple[int, Site], _Port] = {}  # by process id, since a forked child inherits no sidecar
-
-
-@atexit.register
-def _close_ports() -> None:
-    for (process, _), port in list(_ports.items()):
-        if process == os.getpid():
-            port.exit()
+    def _read(self, sidecar: SidecarProcess) -> None:
+        wires: dict[int, SiteWire] = {}  # by session
+        try:
+            for kind, subject, body in sidecar.records:
+                if kind == Record.OBSTACLE:
+                    self._obstacles[subject] = Obstacle(*json.loads(body))
+                elif kind == Record.SESSION:
+                    with self._changed:
+                        self._peers = {**self._peers, subject: int(body)}
+                        self._fresh[int(body)] = wires[subject] = SiteWire(sidecar, subject)
+                        self._changed.notify_all()
+                elif kind == Record.GONE:
+                    self._peers = {number: peer for number, peer in self._peers.items() if number != subject}
+                    wires.pop(subject).end(_ENDED, gone=True)
+                else:
+                    wires[subject].on_record(kind, body)
+        finally:
+            with self._changed:
+                self._sidecar, self._peers = None, {}
+                self._fresh.clear()
+                self._changed.notify_all()
+            for wire in wires.values():
+                wire.end(_NO_SIDECAR, gone=False)
+            sidecar.close()

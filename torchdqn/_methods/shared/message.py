@@ -22,7 +22,7 @@ class Header(NamedTuple):
 
     weights: int  # a checksum
     options: int  # a checksum of the leader's
-    leader: int  # the lowest rank that still has data, or NOBODY
+    leader: int  # the place by seniority of the longest-serving member that still has data, or NOBODY
     writers: int  # nodes whose weights were changed from outside
     weights_differ: bool
     options_differ: bool

@@ -243,7 +243,7 @@ class SharedExchange:
         return Header(
             weights=checksum % (1 << 32),
             options=unity.options_checksum(unity.numbers_of(options, self._solver.option_names)),
-            leader=self._network.rank if has_data else NOBODY,
+            leader=self._network.membership.seniority.index(self._network.rank) if has_data else NOBODY,
             writers=self._left_checksum not in (None, checksum),
             weights_differ=False,
             options_differ=False,

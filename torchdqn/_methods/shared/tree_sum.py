@@ -1,11 +1,14 @@
-"""One sum of quantised messages up a spanning tree, and the same bytes down again."""
+"""The sum of the nodes' quantised messages."""
 
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..._group.network import Network
+from ..._group.tree_sum import Encoding, tree_sum
 from .message import Header, Layout
+
+_Part = tuple[Header, Tensor]
 
 
 class Total(NamedTuple):
@@ -19,40 +22,28 @@ def sum_over_tree(network: Network, layout: Layout, header: Header, values: Tens
 
     Each node rounds the partial sum of its subtree, and answers for that rounding itself.
     """
-    tree = network.membership.tree
-    parents, children = list(tree.predecessors(network.rank)), list(tree.successors(network.rank))
-    if not parents and not children:
+    if len(network.membership.members) == 1:
         return None if network.agree() else Total(header.of_used(), values, values)
 
-    def received(peers: list[int]) -> list[tuple[Tensor, Header, Tensor]]:
-        messages = []
-        for peer, message in network.collect(peers=peers).items():
-            try:
-                messages += [] if message is None else [(message, *layout.decode(message, header, values))]
-            except ValueError:
-                network.fail(peer, "sent a message for other tensors (load one state on all ranks)")
-        return messages
+    def decode(message: Tensor) -> _Part:
+        try:
+            return layout.decode(message, header, values)
+        except ValueError:
+            raise ValueError("sent a message for other tensors (load one state on all ranks)") from None
 
-    def post(message: Tensor | None, peers: list[int], speaks: bool) -> None:
-        network.post(message, peers)
+    def count(part: _Part | None, peers: list[int]) -> None:
+        speaks = part is not None and bool(part[0].of_used().sent.any())
         network.count(int(speaks), int(not speaks), peers)
 
-    from_below = received(children)
-    subtree, partial_sum = header, values
-    for _, child_header, child_values in from_below:
-        subtree, partial_sum = subtree.merged(child_header), partial_sum + child_values
-    subtree = subtree.of_used()
-    upwards = layout.encode(subtree, partial_sum)
-    post(upwards, parents or children, bool(subtree.sent.any()))
-    _, rounded = layout.decode(upwards, header, values)
-    result: tuple[Header, Tensor] | None = subtree, rounded
-    if parents:
-        message, result = next(((m, (h, v)) for m, h, v in received(parents)), (None, None))
-        post(message, children, result is not None and bool(result[0].sent.any()))
-    if network.agree(spoilt=result is None):
+    encoding = Encoding[_Part](
+        merge=lambda a, b: (a[0].merged(b[0]), a[1] + b[1]),
+        encode=lambda part: layout.encode(part[0].of_used(), part[1]),
+        decode=decode,
+    )
+    if (result := tree_sum(network, (header, values), encoding, count)) is None:
         return None
-    if result is None:
-        network.fail(parents[0], "sent no result (make the same calls on every rank)")
-    for _, _, child_values in from_below:
-        rounded = rounded - child_values
-    return Total(*result, passed_on=rounded)
+    assert result.subtree is not None
+    passed_on = result.subtree[1]
+    for _, child_values in result.children:
+        passed_on = passed_on - child_values
+    return Total(*result.total, passed_on)

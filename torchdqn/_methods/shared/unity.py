@@ -77,8 +77,8 @@ def options_checksum(numbers: Sequence[float]) -> int:
 
 
 def leaders_options(network: Network, header: Header, options: Options, names: Sequence[str]) -> Options:
-    """The options of the lowest rank that still has data: the scheduler of one without has stopped."""
-    leader = network.membership.members[0] if header.leader == NOBODY else header.leader
+    """The leader's options: the scheduler of a rank without data has stopped, and a newcomer's is behind."""
+    leader = network.membership.seniority[0 if header.leader == NOBODY else header.leader]
     own = torch.tensor(numbers_of(options, names), dtype=torch.float64, device="cpu")
     numbers = iter(network.reduce(own if network.rank == leader else torch.zeros_like(own)).tolist())
 
@@ -99,7 +99,7 @@ def warn_of_options(network: Network, header: Header, step: int) -> None:
     _log.warning(
         "rank %d: the ranks have different stepsizes or other options at step %d, so all use rank %d's. Give "
         "every rank's scheduler the same input, such as optimizer.all_reduce(loss)",
-        *(network.rank, step, header.leader),
+        *(network.rank, step, network.membership.seniority[header.leader]),
     )
 
 

@@ -1,7 +1,8 @@
-"""What trainers and commands need of an optimizer that they have not made themselves."""
+"""What trainers, checkpoints and commands need of an optimizer that they have not made themselves."""
 
 from torch import nn
 
+from ..._group.connection import Connection
 from ..engines.engine import MINIBATCH
 from .optimizer import DecentralizedOptimizer
 
@@ -25,11 +26,21 @@ def name_model(optimizer: DecentralizedOptimizer, model: nn.Module) -> None:
         replica.model_tensors.model = model
 
 
+def hand_over(connection: Connection, optimizer: DecentralizedOptimizer) -> None:
+    """Let a new optimizer train over a connection that is open already. The optimizer closes it."""
+    optimizer._session.take_over(connection)
+
+
 def let_scaler_skip(optimizer: DecentralizedOptimizer, skip: bool) -> None:
     """With ``skip``, ``GradScaler`` treats it as any optimizer, and the trainer makes up skipped steps."""
     vars(optimizer).pop("_step_supports_amp_scaling", None)
     if skip:
         vars(optimizer)["_step_supports_amp_scaling"] = False
+
+
+def node_name(optimizer: DecentralizedOptimizer, rank: int) -> str:
+    """What a message calls a node of the optimizer's network."""
+    return optimizer._session.world.name(rank)
 
 
 def exchange_of(optimizer: DecentralizedOptimizer) -> str | None:

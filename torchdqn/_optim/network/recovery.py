@@ -25,7 +25,9 @@ class Recovery:
         self.weights_replaced = False  # since the user last had reason to compute a gradient
         self._connection = connection
         self._replica = replica
-        self._patience = max(connection.links.patience, min(_RETURN_TIMEOUTS * timeout, _RETURN_SECONDS))
+        self._return_timeout = max(
+            connection.links.start_timeout, min(_RETURN_TIMEOUTS * timeout, _RETURN_SECONDS)
+        )
         self._epoch = 0  # of the membership that the method knows
 
     @property
@@ -36,7 +38,7 @@ class Recovery:
         """Restart the method after a change outside its step. Every rank's next call does this first."""
         engine = self._replica.engine
         if engine is not None:
-            self._connection.greetings.refusal = None if engine.rejoinable else _REFUSAL
+            self._connection.handshake.refusal = None if engine.rejoinable else _REFUSAL
             if self.method_is_stale:
                 engine.restart()
             self._epoch = self._connection.membership.epoch
@@ -68,17 +70,18 @@ class Recovery:
         def adopt(snapshot: dict[str, object] | None) -> None:
             if snapshot is not None:
                 replica.adopt(snapshot, connection)
-            connection.iteration = replica.progress.iterations
             self.newcomer = self.has_rejoined = self.weights_replaced = True
 
         connection.enter(adopt)
         connection.admit(replica.snapshot)
         self._epoch = -1
-        _log.warning("rank %d has rejoined the network at step %d", connection.rank, replica.progress.steps)
+        _log.warning("%s has rejoined the network at step %d", connection.name, replica.progress.steps)
 
     def _come_back(self, error: CutOffError) -> bool:
         engine = self._replica.engine
         if engine is None or not engine.rejoinable:
             return False
-        _log.warning("rank %d is cut off, and waits to be taken back (%s)", self._connection.rank, error)
-        return self._connection.await_welcome(self._patience, self._replica.progress.steps)
+        _log.warning(
+            "%s is cut off, and waits to be taken back (%s)", self._connection.name, error.cause_only
+        )
+        return self._connection.await_welcome(self._return_timeout, self._replica.progress.steps)

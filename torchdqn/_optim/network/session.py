@@ -12,6 +12,7 @@ import torch
 from ..._checks import require_choice, require_number
 from ..._group.connection import Connection
 from ..._group.endpoint import Traffic
+from ..._group.manager import Manager
 from ..._links.errors import DisagreementError, NetworkError
 from ..._links.world import World
 from ..._topology.topology import Topology
@@ -55,7 +56,9 @@ class Session:
         self.traffic = Traffic()
         self.closed = False
         self._replica = replica
-        self._handed_over = Connection.take_shared()
+        self._name = self.world.name(self.world.rank)
+        self._manager = Manager.of(self.world)
+        self._handed_over: Connection | None = None
         self._connected: _Connected | None = None
         self._cancel_exit: Callable[[], None] = lambda: None
 
@@ -80,7 +83,7 @@ class Session:
     def lost_ranks(self) -> list[int]:
         if self.connection is None:
             return []
-        return sorted(set(range(self.topology.size)).difference(self.connection.membership.members))
+        return sorted(set(self.connection.roster.members).difference(self.connection.membership.members))
 
     @property
     def waited(self) -> float:
@@ -104,13 +107,16 @@ class Session:
             self.world.simulated.simulation.check()
         connected = self._connected or self._connect()
         self._replica.read()
-        connected.connection.iteration = progress.iterations
         try:
             yield connected
         except BaseException as error:
             if self.world.size > 1:
                 connected.connection.abort(error)
             raise
+
+    def take_over(self, connection: Connection) -> None:
+        """Train over a connection that is open already, and close it in the end."""
+        self._handed_over = connection
 
     def join(self) -> bool:
         """Connect. True if this rank has entered a running network, and not yet taken a step there."""
@@ -129,7 +135,7 @@ class Session:
                 replaced = self._replica.start(connection, mode) or recovery.weights_replaced
                 if recovery.newcomer and self._replica.mode != mode:
                     raise ValueError(
-                        f"rank {self.world.rank} cannot rejoin: the network trains in {self._replica.mode} "
+                        f"{self._name} cannot rejoin: the network trains in {self._replica.mode} "
                         "mode, so call step() as the other ranks do"
                     )
                 recovery.newcomer = recovery.weights_replaced = False
@@ -170,12 +176,10 @@ class Session:
                 self._serve_to_the_end()
         except NetworkError as failure:
             # This rank's work is done. Most often another is only busy, saving or evaluating.
-            _log.info("rank %d leaves without waiting for the others: %s", self.world.rank, failure)
+            _log.info("%s leaves without waiting for the others: %s", self._name, failure)
         finally:
             self.closed = True
             self._cancel_exit()
-            if self._connected is not None:
-                self._connected.barrier.close()
             if (connection := self.connection or self._handed_over) is not None:
                 if error is not None:
                     connection.abort(error)
@@ -191,9 +195,7 @@ class Session:
     def load(self, saved: Saved) -> None:
         replica = self._replica
         if self._connected is not None and self._connected.recovery.newcomer:
-            _log.warning(
-                "rank %d has rejoined, so it keeps the network's state, not the loaded one", self.world.rank
-            )
+            _log.warning("%s has rejoined, so it keeps the network's state, not the loaded one", self._name)
             return
         if replica.engine is not None and self.connection is not None:
             with self.communicating():
@@ -206,8 +208,7 @@ class Session:
     def _connect(self) -> _Connected:
         description = {**self._replica.prepare(), "on_failure": self.policy.on_failure}
         tolerant, largest_payload = self.policy.on_failure == "continue", 4 * self._replica.flat.x.nbytes
-        connection = self._handed_over or Connection.connect(
-            self.world,
+        connection = self._handed_over or self._manager.connect(
             self.topology,
             description,
             timeout=self.policy.timeout,
@@ -215,8 +216,10 @@ class Session:
             largest_payload=largest_payload,
             traffic=self.traffic,
         )
+        progress = self._replica.progress
+        connection.count_iterations = lambda: progress.iterations
         recovery = Recovery(connection, self._replica, self.policy.timeout)
-        barrier = Barrier(connection, self._replica, recovery, self.communicating)
+        barrier = Barrier(self._manager, connection, self._replica, recovery, self.communicating)
         self._connected = _Connected(connection, recovery, barrier)
         if self.world.simulated is not None:
             self.world.simulated.at_exit.append(self.close)
@@ -237,8 +240,8 @@ class Session:
             return cast(Result, math.inf)
         if call is Call.ALL_REDUCE:
             _log.warning(
-                "rank %d has just rejoined, so all_reduce() gives it only its own value until its next step",
-                self.world.rank,
+                "%s has just rejoined, so all_reduce() gives it only its own value until its next step",
+                self._name,
             )
         with connection.alone():
             return work(connection, flag)
@@ -257,4 +260,4 @@ class Session:
             with torch.inference_mode(False):
                 self.close(error)
         except DisagreementError as mistake:  # a traceback would only point at the exit handler
-            _log.error("rank %d: %s", self.world.rank, mistake)
+            _log.error("%s: %s", self._name, mistake)

@@ -28,7 +28,7 @@ def agree_on_start(
     borrowed: bool,
 ) -> Start:
     """This rank's state was saved after a failure if ``interrupted``, and by another if ``borrowed``."""
-    ranks = connection.topology.size
+    ranks = len(connection.roster.matrix)
     flags = [mode == FULL_GRADIENT, mode == MINIBATCH, interrupted, borrowed]
     lead = progress.steps * ranks + ranks - 1 - connection.rank  # orders by steps, then by low rank
     digest = zlib.crc32(json.dumps(description).encode())

@@ -3,17 +3,16 @@
 import asyncio
 import json
 import os
-import signal
 import sys
 import threading
 import traceback
 from collections.abc import Coroutine, Iterator
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import IO, Any, NoReturn
 
 from . import rpc
 from .neighbour import Neighbour
-from .protocol import Record, encode_record, read_records, write_all
+from .protocol import FIRST_LINE, Record, encode_record, read_records, write_all
 from .session import TICK_SECONDS, Session
 
 _FLUSH_SECONDS = 1.5  # for the trainer's last data, and then
@@ -21,22 +20,34 @@ _FAREWELL_SECONDS = 2.5  # for the news that it has ended
 
 
 def main() -> NoReturn:
-    # A scheduler signals all processes of a job, and the trainer may still want to finish its step.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
+    # The pipe gets a descriptor of its own, so that nothing that is printed can get among the records.
+    output = os.fdopen(os.dup(1), "wb", buffering=0)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    write_all(output, FIRST_LINE)
     records = read_records(sys.stdin.buffer)
     for _, _, settings in records:
-        asyncio.run(_Sidecar(**json.loads(settings)).run(records))
+        asyncio.run(_Sidecar(output, **json.loads(settings)).run(records))
     os._exit(0)
 
 
 class _Sidecar:
-    def __init__(self, listen: str | None, keys: dict[str, str], purpose: str, patience: float) -> None:
+    def __init__(
+        self,
+        output: IO[bytes],
+        listen: str | None,
+        own_host: str | None,
+        keys: dict[str, str],
+        port_seconds: float,
+        timeout: float,
+        introduction: dict[str, Any],
+    ) -> None:
+        self._output = output
         self._listen = listen
+        self._own_host = own_host
         self._keys = keys
-        self._purpose = purpose
-        self._patience = patience  # seconds to wait for the port
-        self._output = os.fdopen(sys.stdout.fileno(), "wb", buffering=0)
+        self._port_seconds = port_seconds
+        self._timeout = timeout
+        self._introduction = introduction
         self._neighbours: dict[int, Neighbour] = {}
         self._tasks: list[asyncio.Task[None]] = []
         self._trainer_ended = asyncio.Event()
@@ -56,13 +67,13 @@ class _Sidecar:
         while True:
             await asyncio.sleep(TICK_SECONDS)
             for session in self._sessions():
-                session.tick()
+                session.tick(self._timeout)
 
     async def _bind(self, address: str) -> Any:
         """The sidecar of a killed trainer holds the port for a few more seconds."""
-        for _ in range(1 + int(self._patience / TICK_SECONDS)):
+        for _ in range(1 + int(self._port_seconds / TICK_SECONDS)):
             with suppress(RuntimeError):
-                return await rpc.listen(address, self._keys, self._neighbours)
+                return await rpc.listen(address, self._own_host, self._keys, self._neighbours)
             await asyncio.sleep(TICK_SECONDS)
         problem = (
             f"cannot listen on {address}: another program holds the port (is this site running already?), "
@@ -92,15 +103,12 @@ class _Sidecar:
             for session in self._sessions():
                 if session.number == subject:
                     session.send(body)
-        else:
-            self._connect(subject, **json.loads(body))
-
-    def _connect(self, rank: int, address: str | None, timeout: float) -> None:
-        if rank not in self._neighbours:
-            self._neighbours[rank] = Neighbour(rank, self._purpose, self._report)
-            if address:
-                self._spawn(rpc.keep_dialling(address, self._keys, self._neighbours[rank]))
-        self._neighbours[rank].meet_timeout(timeout)
+        elif kind == Record.TIMEOUT:
+            self._timeout = float(body)
+        elif subject not in self._neighbours:
+            self._neighbours[subject] = neighbour = Neighbour(subject, self._report, **self._introduction)
+            if body:
+                self._spawn(rpc.keep_dialling(body.decode(), self._keys, neighbour))
 
     def _report(self, kind: Record, subject: int, body: bytes) -> None:
         # This blocks while the trainer does not read, which holds the senders back.

@@ -1,13 +1,15 @@
 """Listening and dialling with gRPC. Both ends show a certificate, and it alone says which rank they are."""
 
 import asyncio
-import re
-from collections.abc import Callable, Mapping
+import contextlib
+import socket
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import grpc
 
+from .diagnosis import diagnose
 from .neighbour import Neighbour, Refusal
 from .protocol import identity
 from .session import LARGEST_MESSAGE, TICK_SECONDS, Session
@@ -16,6 +18,8 @@ _SERVICE, _METHOD = "torchdqn.Site", "Link"
 _ATTEMPT_SECONDS = 8
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
 _REFUSED = grpc.StatusCode.FAILED_PRECONDITION
+_NOT_ASKED = "it runs, but has not asked for this link (do all sites use one topology?)"
+_REFUSAL_OF_0_2_0 = "the two sites run different releases of torchdqn: install the same at both"
 _UNSETTLED = (grpc.ChannelConnectivity.IDLE, grpc.ChannelConnectivity.CONNECTING)
 
 _LIMITS = [
@@ -36,31 +40,18 @@ _CHANNEL_OPTIONS = [
     ("grpc.enable_retries", 0),
     ("grpc.service_config_disable_resolution", 1),
 ]
-# Patterns in gRPC's error texts, and what they mean to a user.
-_CAUSES = {
-    "connection refused": "nothing listens at {}: the site has not started, or its port is not forwarded",
-    "hostname verification|not in peer certificate": (
-        "another site of this network answers at {}: check the addresses, and which file runs where"
-    ),
-    "certificate": "{} has a key of another network: use files from the same run of `torchdqn network`",
-    "dns|resolv|lookup": "the host name in {} is unknown: check its spelling",
-    "unreachable|no route": "there is no route to {}: check the address, and this machine's connection",
-    "timed out|timeout": "{} does not answer: its machine is off, or a firewall drops the packets",
-    "wrong_version|ssl_error": "another program than torchdqn answers at {}: check the port",
-    "closed|reset|end of|broken pipe": "{} hangs up: no site is running behind that port",
-}
 
 
-async def listen(address: str, keys: Mapping[str, str], neighbours: Mapping[int, Neighbour]) -> Any:
+async def listen(
+    address: str, own_host: str | None, keys: Mapping[str, str], neighbours: Mapping[int, Neighbour]
+) -> Any:
     """Start a server, which runs while the result is kept. RuntimeError if the address cannot be had."""
 
     async def answer(_: object, call: Any) -> None:
         names = call.auth_context().get("x509_common_name")
         caller = next((n for n in neighbours.values() if names == [identity(n.rank).encode()]), None)
         if caller is None:
-            await call.abort(
-                _REFUSED, "it runs, but has not asked for this link (do all sites use one topology?)"
-            )
+            await call.abort(_REFUSED, _NOT_ASKED)
             return
         try:
             session = caller.admit(await asyncio.wait_for(call.read(), _ATTEMPT_SECONDS))
@@ -78,7 +69,8 @@ async def listen(address: str, keys: Mapping[str, str], neighbours: Mapping[int,
     server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(_SERVICE, methods)])
     own = [(keys["key"].encode(), keys["certificate"].encode())]
     credentials = grpc.ssl_server_credentials(own, keys["authority"].encode(), require_client_auth=True)
-    server.add_secure_port(address, credentials)
+    with _without_ipv6(address, own_host):
+        server.add_secure_port(address, credentials)
     await server.start()
     return server
 
@@ -98,7 +90,7 @@ async def keep_dialling(address: str, keys: Mapping[str, str], neighbour: Neighb
             await asyncio.sleep(TICK_SECONDS / 2)
             continue
         if (channel := await _first_to_answer(new_channel)) is None:
-            neighbour.explain(_explain(TimeoutError(), address))
+            await _explain(TimeoutError(), address, neighbour)
             continue
         if neighbour.connected:  # the old stream was only slow, or the neighbour has dialled
             await channel.close()
@@ -107,7 +99,7 @@ async def keep_dialling(address: str, keys: Mapping[str, str], neighbour: Neighb
         try:
             session = await _greet(call, neighbour)
         except (Refusal, TimeoutError, grpc.RpcError) as error:
-            neighbour.explain(_explain(error, address))
+            await _explain(error, address, neighbour)
             await channel.close()
         else:
             stream = asyncio.create_task(_carry(session, call, channel))
@@ -161,13 +153,36 @@ async def _carry(session: Session, call: Any, channel: Any) -> None:
         await channel.close()
 
 
-def _explain(error: Exception, address: str) -> str:
-    if isinstance(error, Refusal):
-        return str(error)
+async def _explain(error: Exception, address: str, neighbour: Neighbour) -> None:
     details = str(error.details()) if isinstance(error, grpc.aio.AioRpcError) else "timed out"
-    if isinstance(error, grpc.aio.AioRpcError) and error.code() == _REFUSED:
-        return details
-    for pattern, cause in _CAUSES.items():
-        if re.search(pattern, details.replace(address, ""), re.IGNORECASE):
-            return cause.format(address)
-    return f"{address} cannot be reached ({details:.300})"
+    if isinstance(error, Refusal):
+        neighbour.explain(str(error))
+    elif details == _REFUSAL_OF_0_2_0:
+        neighbour.explain(str(neighbour.other_release()))
+    elif isinstance(error, grpc.aio.AioRpcError) and error.code() == _REFUSED:
+        neighbour.explain(details, may_be_late=details == _NOT_ASKED)
+    else:
+        neighbour.explain(*await asyncio.to_thread(diagnose, details, address))
+
+
+@contextlib.contextmanager
+def _without_ipv6(address: str, own_host: str | None) -> Iterator[None]:
+    """gRPC takes 0.0.0.0 for every interface of both families, unless that port of IPv6 is taken.
+
+    A site that the others can dial only over IPv6 keeps both, as its released file says 0.0.0.0 too.
+    """
+    host, _, port = address.rpartition(":")
+    with contextlib.ExitStack() as stack:
+        if host == "0.0.0.0" and not _has_only_ipv6(own_host):
+            with contextlib.suppress(OSError):  # the machine has no IPv6, or the port is taken already
+                stack.enter_context(socket.create_server(("::1", int(port)), family=socket.AF_INET6))
+        yield
+
+
+def _has_only_ipv6(host: str | None) -> bool:
+    try:
+        return host is not None and {entry[0] for entry in socket.getaddrinfo(host, None)} == {
+            socket.AF_INET6
+        }
+    except OSError:
+        return False

@@ -5,16 +5,17 @@ that is not acknowledged, and the receiver skips what it already has.
 """
 
 import asyncio
+import math
 import struct
 from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from .protocol import LANE_BYTES, LARGEST_RECORD, Record
+from .protocol import PIECE_BYTES, Record, cost
 
 _HEADER = struct.Struct("<BQQ")  # kind, the piece's number, pieces received so far
 _PIECE, _ACKNOWLEDGEMENT, _FAREWELL = range(3)
-LARGEST_MESSAGE = _HEADER.size + LARGEST_RECORD
+LARGEST_MESSAGE = _HEADER.size + PIECE_BYTES
 
 TICK_SECONDS = 0.5  # every stream carries at least one message a tick
 # A silent stream is replaced early enough to meet the timeout. On a slow link it may only be busy, and all
@@ -48,7 +49,7 @@ class _Stream:
 
 
 class Session:
-    def __init__(self, number: int, process: str, report: Report, timeout: float) -> None:
+    def __init__(self, number: int, process: str, report: Report) -> None:
         self.number = number
         self.process = process  # a random name of the other end
         self.received = 0
@@ -56,11 +57,11 @@ class Session:
         self.told = False  # the other end has hung up after this one's farewell
         self._report = report
         self._streams: list[_Stream] = []  # the first carries the pieces; if both sites dial there are two
-        self._lanes: dict[bytes, deque[bytes]] = {}  # pieces that have no number yet
         self._unacknowledged: deque[bytes] = deque()
         self._acknowledged = 0
+        self._freed = 0  # the cost of acknowledged pieces that the trainer has not heard of
         self._bytes_to_acknowledge = 0
-        self.timeout = timeout
+        self._timeout = math.inf
         self._doublings = 0  # of the patience
         self._leaving = False
         self._flush_first = True
@@ -72,18 +73,21 @@ class Session:
     @property
     def _patience(self) -> float:
         """The ticks of silence after which a stream is replaced."""
-        usual = min(max(_SHARE_OF_TIMEOUT * self.timeout / TICK_SECONDS, _LEAST_PATIENCE), _USUAL_PATIENCE)
+        usual = min(max(_SHARE_OF_TIMEOUT * self._timeout / TICK_SECONDS, _LEAST_PATIENCE), _USUAL_PATIENCE)
         return min(usual * (1 << self._doublings), _MOST_PATIENCE)
 
     def send(self, piece: bytes) -> None:
-        self._lanes.setdefault(piece[:LANE_BYTES], deque()).append(piece)
+        self._unacknowledged.append(piece)
         self._wake()
 
     def acknowledge(self, count: int) -> None:
         """The other end has the first ``count`` pieces."""
         while self._acknowledged < count and self._unacknowledged:
-            self._unacknowledged.popleft()
+            self._freed += cost(self._unacknowledged.popleft())
             self._acknowledged += 1
+        if self._freed >= _BATCH_BYTES:
+            self._report(Record.ACKNOWLEDGED, self.number, b"%d" % self._freed)
+            self._freed = 0
 
     def leave(self, flush_first: bool) -> None:
         """Tell the other end that this site's trainer has ended."""
@@ -94,13 +98,13 @@ class Session:
         """The other process has ended."""
         if not self.over:
             self.over = True
-            self._lanes.clear()
             self._unacknowledged.clear()
             for stream in self._streams:
                 stream.ended.set()
             self._report(Record.GONE, self.number, b"")
 
-    def tick(self) -> None:
+    def tick(self, timeout: float) -> None:
+        self._timeout = timeout
         for stream in self._streams:
             stream.age += 1
             stream.silence += 1
@@ -150,8 +154,6 @@ class Session:
             stream.cursor = max(stream.cursor, self._acknowledged)
             index = stream.cursor - self._acknowledged
             carries = stream is self._streams[0]
-            if carries and index == len(self._unacknowledged) and self._lanes:
-                self._number_next_piece()
             has_piece = carries and index < len(self._unacknowledged)
             if carries and self._leaving and not (has_piece and self._flush_first):
                 stream.said_farewell = True
@@ -165,14 +167,6 @@ class Session:
             else:
                 stream.wake.clear()
                 await stream.wake.wait()
-
-    def _number_next_piece(self) -> None:
-        """Lanes take turns, so that one optimizer's large message does not hold up another's heartbeat."""
-        name = next(iter(self._lanes))
-        lane = self._lanes.pop(name)
-        self._unacknowledged.append(lane.popleft())
-        if lane:
-            self._lanes[name] = lane
 
     async def _put(self, stream: _Stream, kind: int, piece: bytes = b"") -> None:
         stream.must_acknowledge = False

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from .._links.errors import DisagreementError
 from .._links.links import Channel, Outage
+from .._links.payloads import decode_json, encode_json
 from .agreement import Fact, Kind
 from .endpoint import Endpoint
-from .packing import decode_json, encode_json
 
-_DAMAGED = Outage("sent a damaged handshake", closed=False)
+_DAMAGED = Outage("sent a damaged handshake", closed=False, incompatible=True)
 
 
 class Hello(NamedTuple):
@@ -17,9 +17,11 @@ class Hello(NamedTuple):
     running: bool
     refusal: str | None  # why no rank can rejoin
     leader: int | None  # the lowest member, if the sender trains without the receiver
+    roster: int  # the number of the sender's roster
+    graph: str  # and its summary
 
 
-class Greetings:
+class Handshake:
     def __init__(self, endpoint: Endpoint, description: Mapping[str, Any]) -> None:
         self.description: dict[str, Any] = decode_json(encode_json(description))
         self.refusal: str | None = None
@@ -34,14 +36,14 @@ class Greetings:
         self._links.dial(peer)
 
     def exchange(self, peers: Iterable[int]) -> None:
-        """Greet those that have connected, and read the greetings that have arrived. Never blocks."""
+        """Greet those that have connected, and read the hellos that have arrived. Never blocks."""
         for peer in peers:
             if peer in self._links.connected and peer not in self.greeted:
                 self.greeted[peer] = hello = self._hello(peer)
                 self._endpoint.send(peer, Channel.HELLO, encode_json(hello))
             while messages := self._links.inbox[peer, Channel.HELLO]:
                 match decode_json(messages.popleft().payload):
-                    case [dict(), bool(), str() | None, int() | None] as fields:
+                    case [dict(), bool(), str() | None, int() | None, int(), str()] as fields:
                         self.heard[peer] = Hello(*fields)
                     case _:
                         self._links.drop(peer, _DAMAGED)
@@ -51,7 +53,7 @@ class Greetings:
         links = self._links
         return any(
             links.inbox[peer, Channel.HELLO] or (peer in links.connected and peer not in self.greeted)
-            for peer in links.peers
+            for peer in self._endpoint.peers
         )
 
     def keep_dialling(self, peers: Iterable[int]) -> None:
@@ -63,15 +65,15 @@ class Greetings:
 
     def survey(self) -> list[Fact]:
         """Tend the links that the membership does not use, and say where they lead."""
-        if len(self._endpoint.weights) == len(self._links.peers):
+        if len(self._endpoint.weights) == len(self._endpoint.peers):
             return []
-        unused = [peer for peer in self._links.peers if peer not in self._endpoint.weights]
+        unused = [peer for peer in self._endpoint.peers if peer not in self._endpoint.weights]
         self.keep_dialling(unused)
         self.exchange(unused)
         facts = []
         for peer in sorted(self.heard.keys() & self.greeted.keys() & set(unused)):
             mine, theirs = self.greeted[peer], self.heard[peer]
-            if theirs.description != self.description:
+            if self._expected(theirs) != _described(theirs):
                 continue
             if mine.leader is not None and theirs.leader is not None:
                 if theirs.leader < mine.leader:
@@ -82,22 +84,37 @@ class Greetings:
 
     def require_alike(self) -> None:
         for peer, hello in sorted(self.heard.items()):
-            require_equal(self._endpoint.rank, self.description, peer, hello.description)
+            require_equal(self._endpoint, self._expected(hello), peer, _described(hello))
+
+    def _expected(self, hello: Hello) -> dict[str, Any]:
+        """Graphs must be equal only under one roster. A rank with an older one gets the new on joining."""
+        roster = self._endpoint.roster
+        return {
+            "topology": roster.summary if hello.roster == roster.epoch else hello.graph,
+            **self.description,
+        }
 
     def _hello(self, peer: int) -> Hello:
         endpoint, members = self._endpoint, self._endpoint.membership.members
         leader = None if endpoint.outside or peer in members else members[0]
-        return Hello(self.description, not endpoint.starting, self.refusal, leader)
+        roster = endpoint.roster
+        return Hello(
+            self.description, not endpoint.starting, self.refusal, leader, roster.epoch, roster.summary
+        )
 
 
-def require_equal(rank: int, mine: Mapping[str, Any], peer: int, theirs: Mapping[str, Any]) -> None:
+def _described(hello: Hello) -> dict[str, Any]:
+    return {"topology": hello.graph, **hello.description}
+
+
+def require_equal(endpoint: Endpoint, mine: Mapping[str, Any], peer: int, theirs: Mapping[str, Any]) -> None:
     """Raise if two descriptions differ, saying where."""
     for key in {**mine, **theirs}:
         if mine.get(key) != theirs.get(key):
             raise DisagreementError(
-                f"the ranks differ in {key}: rank {rank} has {_shown(mine.get(key))} but its neighbour, "
-                f"rank {peer}, has {_shown(theirs.get(key))}; use the same model, topology and settings on "
-                "every rank"
+                f"the ranks differ in {key}: {endpoint.name} has {_shown(mine.get(key))} but its neighbour, "
+                f"{endpoint.world.name(peer)}, has {_shown(theirs.get(key))}; use the same model, topology "
+                "and settings on every rank"
             )
 
 

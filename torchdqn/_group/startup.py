@@ -1,0 +1,77 @@
+"""Waiting for the neighbours at the start, and saying for whom."""
+
+import logging
+import time
+from collections.abc import Iterable
+
+from .._links.errors import DisagreementError, NetworkError
+from .endpoint import AlreadyRunning, Endpoint
+from .handshake import Handshake
+
+POLL_SECONDS = 0.5
+_QUIET_SECONDS = 3.0  # the least time between two notices of whom a site waits for
+_REMINDER_SECONDS = 60.0  # and the most
+_log = logging.getLogger("torchdqn")
+
+
+class WaitLog:
+    """Tells the user of a site whom it waits for, and why. Ranks that a launcher starts need no such word."""
+
+    def __init__(self, endpoint: Endpoint) -> None:
+        self._endpoint = endpoint
+        self._start = time.monotonic()
+        self._said: dict[int, tuple[str, float]] = {}
+
+    def update(self, missing: Iterable[int]) -> None:
+        world, now = self._endpoint.world, time.monotonic()
+        if world.site is None:
+            return
+        for peer in missing:
+            advice, (said, when) = self._endpoint.links.obstacle(peer).advice, self._said.get(peer, ("", 0))
+            if now >= max(when, self._start) + (_REMINDER_SECONDS if advice == said else _QUIET_SECONDS):
+                self._said[peer] = advice, now
+                _log.warning("site %s is waiting for %s: %s", world.site.name, world.name(peer), advice)
+        for peer in self._said.keys() - missing:
+            del self._said[peer]
+            _log.warning("site %s is connected to %s", world.site.name, world.name(peer))
+
+
+def meet_neighbours(endpoint: Endpoint, handshake: Handshake, tolerant: bool) -> None:
+    """Dial until every neighbour has said hello. Raises ``AlreadyRunning`` if one of them is training."""
+    links, peers, log = endpoint.links, endpoint.peers, WaitLog(endpoint)
+    deadline, hopeful = time.monotonic() + links.start_timeout, True
+    for peer in peers:
+        handshake.dial(peer)
+    while True:
+        lost = dict(links.outages)  # read first: no hello arrives after an outage
+        handshake.exchange(peers)
+        if any(hello.running for hello in handshake.heard.values()):
+            raise AlreadyRunning
+        missing = [peer for peer in peers if peer not in handshake.heard]
+        log.update(missing)
+        if not missing:
+            return
+        for peer in sorted(lost.keys() & missing):
+            if lost[peer].incompatible:
+                raise DisagreementError(f"{endpoint.world.name(peer)} {lost[peer].reason}")
+            # A link that ends before its hello may have led to an optimizer that was on its way out.
+            handshake.dial(peer)
+        for peer in peers if tolerant else missing:
+            links.drop_if_silent(peer)
+        if not hopeful or time.monotonic() > deadline:
+            handshake.require_alike()  # another topology is the likeliest cause
+            raise _absent(endpoint, missing[0])
+        hopeful = links.wait_until(
+            lambda missing=missing: handshake.has_work() or any(p in links.outages for p in missing),  # type: ignore[misc]
+            POLL_SECONDS,
+        )
+
+
+def _absent(endpoint: Endpoint, peer: int) -> NetworkError:
+    advice, may_be_late = endpoint.links.obstacle(peer)
+    return NetworkError(
+        f"{endpoint.world.name(peer)} did not connect to {endpoint.name} in time, at iteration 0: {advice}"
+        + "; if it is only slow to start, raise timeout" * may_be_late,
+        peer,
+        0,
+    )
