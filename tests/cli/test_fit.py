@@ -15,7 +15,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchdqn._classifier import preparation
+from torchdqn._classifier import agreement
 from torchdqn._classifier.pooling import OneSite, medians
 from torchdqn._cli import memory
 
@@ -208,7 +208,7 @@ def test_flags_override_each_choice():
 
 
 def test_only_the_commonest_categories_count(monkeypatch):
-    monkeypatch.setattr(preparation, "MAX_CATEGORIES", 2)
+    monkeypatch.setattr(agreement, "MAX_CATEGORIES", 2)
     result = fit_table(TABLE.assign(ward=["a"] * 5 + ["b", "c"] * 27 + ["b"]))
     assert result["encoded"] == {"ward": ["b", "c"]} and "3 categories" in result["notes"][0]
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
+from torchdqn._classifier import features as feature_blocks
 from torchdqn._tables import libsvm
-from torchdqn._tables.two_classes import strict
 from torchdqn._text import archives, lines
 from torchdqn.problems import FileError, load_dataset
 
@@ -106,7 +106,7 @@ def test_classes_sort_as_numbers_and_can_be_given(load):
 def test_many_batches_of_a_large_archive_join_up(load, tmp_path, monkeypatch):
     monkeypatch.setattr(libsvm, "_BATCH_CHARACTERS", 200)
     monkeypatch.setattr(lines, "_CHARACTERS_IN_A_BLOCK", 70)
-    monkeypatch.setattr(strict, "_BLOCK_CELLS", 90)
+    monkeypatch.setattr(feature_blocks, "_BLOCK_CELLS", 90)
     monkeypatch.setattr(archives, "_KEPT_IN_MEMORY_BYTES", 100)
     rng = np.random.default_rng(0)
     features = rng.integers(1, 99, (150, 9)) / 8 * (rng.random((150, 9)) < 0.15)

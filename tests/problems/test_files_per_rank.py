@@ -4,23 +4,73 @@ import json
 
 import pytest
 
-from torchdqn._tables.two_classes.schema import agree, conform
-from torchdqn._tables.two_classes.strict import read_table
+from torchdqn._classifier.agreement import agree
+from torchdqn._classifier.choices import Choices
+from torchdqn._classifier.opening import open_labelled, read_examples
+from torchdqn._tables.table import ReadOptions
 from torchdqn.problems import FileError
+
+STRICT = Choices(strict=True)
+
+
+class Pending(Exception):
+    """A site has said something new, and the others have yet to."""
+
+
+class Replay:
+    """Sites without threads: each starts again until the rounds so far hold all that it asks for."""
+
+    def __init__(self, rounds):
+        self.rounds = iter(rounds)
+
+    def gather(self, value):
+        if (answers := next(self.rounds, None)) is None:
+            raise Pending(json.loads(json.dumps(value)))
+        return answers
+
+
+def agree_all(paths, rounds):
+    while True:
+        agreed, said = [], []
+        for path in paths:
+            try:
+                agreed.append(agree(open_labelled(path, STRICT, ReadOptions(), None), STRICT, Replay(rounds)))
+            except Pending as pending:
+                said.append(pending.args[0])
+        if not said:
+            return agreed
+        rounds.append(said)
 
 
 @pytest.fixture
 def load(tmp_path):
-    def load_all(*texts, test=None):
-        tables = []
+    def load_all(*texts, test=None, rounds=None):
+        paths = []
         for rank, text in enumerate([*texts, test] if test else texts):
             (tmp_path / f"site{rank}").write_text(text)
-            tables.append(read_table(tmp_path / f"site{rank}"))
-        schema = agree(json.loads(json.dumps([table.summary for table in tables[: len(texts)]])))
-        datasets = [conform(table, schema) for table in tables]
-        return [(dataset.features.toarray().tolist(), dataset.labels.tolist()) for dataset in datasets]
+            paths.append(str(tmp_path / f"site{rank}"))
+        agreed = agree_all(paths[: len(texts)], [] if rounds is None else rounds)
+        examples = [site.examples for site in agreed]
+        if test:
+            examples.append(read_examples(paths[-1], agreed[0].encoding, STRICT, ReadOptions(), None)[0])
+        return [
+            (matrix.toarray().tolist(), signs.tolist()) for matrix, signs in (e.signed() for e in examples)
+        ]
 
     return load_all
+
+
+def test_what_ranks_send_does_not_depend_on_their_values_or_their_classes_sizes(load):
+    first, second = [], []
+    load("a,y\n1,0\n1,0\n1,1\n", "a,y\n5,1\n", rounds=first)
+    load("a,y\n2.5,0\n7,1\n9,1\n", "a,y\n6,1\n", rounds=second)
+    assert first == second != []
+
+
+def test_row_names_in_one_file_alone(load):
+    assert load(",a,y\n0,5,0\n", "6,1\n", test=",a,y\n9,7,1\n") == [([[5]], [-1]), ([[6]], [1]), ([[7]], [1])]
+    with pytest.raises(FileError, match=r"line 3: column 2 \('a'\) holds 'x'"):
+        load(",a,y\n0,5,0\n1,x,1\n")
 
 
 def test_files_with_one_class_and_without_the_last_feature(load):

@@ -5,7 +5,7 @@ import pytest
 import torch
 from sklearn.preprocessing import StandardScaler
 
-from torchdqn._tables.two_classes.scaling import column_sums, fit_scaling, with_intercept
+from torchdqn._classifier.scaling import column_sums, fit_scaling, with_intercept
 from torchdqn.problems import Dataset, Logistic, Quadratic, load_dataset, partition
 
 
@@ -124,7 +124,7 @@ def test_shuffle_follows_the_seed():
         (lambda: Logistic(random_dataset(), weight=0), "weight"),
         (lambda: Logistic(random_dataset()).accuracy(torch.zeros(8)), "vector of 7"),
         (lambda: Quadratic(largest_eigenvalue=1), "largest_eigenvalue"),
-        (lambda: fit_scaling(Dataset([[1, 1e200], [2, 1]], [1, 1])), "feature 2 is too large"),
+        (lambda: fit_scaling(Dataset([[1, 1e200], [2, 1]], [1, 1]).features), "feature 2 is too large"),
     ],
 )
 def test_bad_arguments_are_named(call, message):
@@ -142,12 +142,12 @@ def test_scaling_from_shards_sums_matches_scikit_learn():
     center = np.zeros(5)
 
     def add_up(sums):
-        total = sums + sum(column_sums(shard, center) for shard in others)
+        total = sums + sum(column_sums(shard.features, center) for shard in others)
         center[:] = total[2] / total[0]
         return total
 
-    scaling = fit_scaling(mine, add_up)
-    scaled = scaling.apply(dataset).features.toarray()
+    scaling = fit_scaling(mine.features, add_up)
+    scaled = scaling.apply(dataset.features).toarray()
     np.testing.assert_allclose(scaled[:, :2], StandardScaler().fit_transform(dense[:, :2]), atol=1e-6)
     np.testing.assert_allclose(scaled[:, 2], rare / rare.std())
     np.testing.assert_allclose(scaled[:, 3:], [[1, 0]] * 90)
@@ -159,5 +159,5 @@ def test_scaling_from_shards_sums_matches_scikit_learn():
 
 
 def test_intercept_survives_scaling():
-    dataset = with_intercept(random_dataset())
-    assert (fit_scaling(dataset).apply(dataset).features.toarray()[:, 7] == 1).all()
+    matrix = with_intercept(random_dataset().features)
+    assert (fit_scaling(matrix).apply(matrix).toarray()[:, 7] == 1).all()

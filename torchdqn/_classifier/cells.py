@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._tables.numbers import Numbers, read_numbers
-from .._tables.table import Mask, Table
+from .._tables.table import Column, Mask, Table, spell
 from .._text import is_missing, name_key
 
 # Among numbers these mean that there is none. Among words, "none" and "unknown" are answers.
@@ -23,12 +23,13 @@ class Cells:
     table: Table
     names: list[str]
     numbers: list[Numbers]
+    label: int | None = None  # only the strict preset knows it before the sites have met
 
     @classmethod
     def of(cls, table: Table) -> "Cells":
         """Without the rows that are no data, of which the table's notes then tell."""
         numbers = read_numbers(table, range(len(table.columns)))
-        cells = cls(table, _distinct_names(table), list(numbers.values()))
+        cells = cls(table, distinct_names(table), list(numbers.values()))
         skipped = _headings(cells) | _footer(cells)
         if table.sparse is not None or not skipped.any() or skipped.all():
             return cells
@@ -42,7 +43,7 @@ class Cells:
         if rows.all():
             return self
         numbers = [replace(column, values=column.values[rows]) for column in self.numbers]
-        return Cells(self.table.take(rows), self.names, numbers)
+        return replace(self, table=self.table.take(rows), numbers=numbers)
 
     @cached_property
     def positions(self) -> dict[str, int]:
@@ -51,6 +52,9 @@ class Cells:
 
     def index(self, name: str) -> int:
         return self.positions[name_key(name)]
+
+    def column(self, name: str) -> Column:
+        return self.table.columns[self.index(name)]
 
     def words(self, position: int) -> Mask:
         """Where a column holds text that is neither a number nor a way to say that there is none."""
@@ -65,12 +69,21 @@ class Cells:
         column = self.table.columns[position]
         return "" if column.codes is None or column.codes[row] < 0 else column.texts[column.codes[row]]
 
+    def spelling(self, row: int, position: int) -> str:
+        """Of a cell that may be a number too."""
+        number = float(self.table.columns[position].numbers[row])
+        return self.text(row, position) if np.isnan(number) else spell(number)
+
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _distinct_names(table: Table) -> list[str]:
+def listed(items: list[str], most: int = 5) -> str:
+    return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
+
+
+def distinct_names(table: Table) -> list[str]:
     names: dict[str, str] = {}
     for number, written in enumerate(table.names or [""] * len(table.columns), 1):
         name = " ".join(written.split()) or f"column {number}"

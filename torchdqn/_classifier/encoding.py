@@ -1,12 +1,13 @@
 """How a file's cells become features. Training, testing and predicting all go through it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse
 
-from .._tables.table import Array, Codes, Column, Matrix, value_key, widened
-from .._text import fault, name_key, show
+from .._tables.table import Array, Codes, Column, Matrix, folded_key, value_key, widened
+from .._text import fault, name_key, show, unescaped
 from .cells import Cells, count
 from .features import Features
 
@@ -25,8 +26,13 @@ class Encoding:
         default_factory=dict
     )  # with the value for a gap, if there is one
     categories: dict[str, list[str]] = field(default_factory=dict)
-    indices: list[int] | None = None  # for LIBSVM: those that have a weight, ascending
+    indices: Sequence[int] | None = None  # for LIBSVM: those that have a weight, ascending
     first_index: int | None = None  # for LIBSVM: 0 if the training data used that index, else 1
+    folded: bool = False  # whether categories match by ``folded_key``. Not in models of release 0.2.0.
+
+    @property
+    def width(self) -> int:
+        return len(self.feature_names if self.indices is None else self.indices)
 
     @property
     def feature_names(self) -> list[str]:
@@ -39,13 +45,14 @@ class Encoding:
         """Where the features lie in a file, and the label if it is there."""
         table, used = cells.table, [*self.numbers, *self.categories]
         if (table.sparse is None) != (self.indices is None):
-            trained = "CSV" if self.indices is None else "LIBSVM"
+            trained = "a table" if self.indices is None else "LIBSVM"
             cause = f"this is {table.format} but the training data was {trained}"
             raise fault(table.path, None, f"{cause}: save all files in one format")
         if table.sparse is not None:
             return {}
         if self.has_header and table.names:
-            found = {name: cells.index(name) for name in self.columns if name_key(name) in cells.positions}
+            keys = ((name, name_key(text)) for name in self.columns for text in (unescaped(name), name))
+            found = {name: cells.positions[key] for name, key in keys if key in cells.positions}
             for name in used:
                 if name not in found:
                     cause = f"there is no column {show(name)}, which the model needs"
@@ -64,10 +71,13 @@ class Encoding:
         )
         raise fault(table.path, None, f"{cause}: give the same columns{', or a header' * self.has_header}")
 
-    def label_column(self, cells: Cells) -> Column | None:
+    def label_position(self, cells: Cells) -> int | None:
         positions = self.locate(cells)
-        position = 0 if self.indices is not None else positions.get(self.label or "")
-        return None if position is None else cells.table.columns[position]
+        return 0 if self.indices is not None else positions.get(self.label or "")
+
+    def labels(self, column: Column) -> Codes:
+        """Each cell's position among the classes, or -1."""
+        return positions_in(self.classes, column, fold=True)
 
     def encode(self, cells: Cells, is_training: bool = False) -> tuple[Features, list[str]]:
         """The features in the file's own units, and notes on the cells that the model could not use."""
@@ -80,9 +90,12 @@ class Encoding:
             return Features(dense, self._chosen(cells)), notes
         blocks = [scipy.sparse.csr_array((rows, 0))]
         for name, values in self.categories.items():
-            codes = positions_in(values, cells.table.columns[positions[name]])
+            column = cells.table.columns[positions[name]]
+            codes = positions_in(values, column, self.folded)
             if (unseen := codes < 0).any() and not is_training:
-                notes.append(f"{show(name)} has a new category in {count(int(unseen.sum()), 'row')}")
+                example = cells.spelling(int(np.argmax(unseen)), positions[name])
+                rows_with = count(int(unseen.sum()), "row")
+                notes.append(f"{show(name)} has a new category in {rows_with}, such as {show(example)}")
             parts = (
                 np.ones(rows - unseen.sum()),
                 codes[~unseen],
@@ -92,19 +105,24 @@ class Encoding:
         return Features(dense, scipy.sparse.hstack(blocks, format="csr")), notes
 
     def _chosen(self, cells: Cells) -> Matrix:
-        matrix, indices = cells.table.sparse, np.array(self.indices, dtype=np.intp)
-        assert matrix is not None
+        matrix, indices = cells.table.sparse, self.indices
+        assert matrix is not None and indices is not None
         if self.first_index and matrix.nnz and matrix.indices.min() == 0:
             cause = "features are numbered from 0 here but from 1 in the training data"
             raise fault(cells.table.path, None, f"{cause}: number them the same way")
-        return widened(matrix, max(matrix.shape[1], int(indices[-1]) + 1))[:, indices]
+        if isinstance(indices, range):
+            return widened(matrix[:, indices.start : indices.stop], len(indices))
+        return widened(matrix, max(matrix.shape[1], indices[-1] + 1))[:, np.array(indices, dtype=np.intp)]
 
 
-def positions_in(values: list[str], column: Column) -> Codes:
-    """Each cell's position among ``values``, or -1."""
+def positions_in(values: list[str], column: Column, fold: bool) -> Codes:
+    """Each cell's position among ``values``, or -1. The same spelling goes before a similar one."""
     codes, names = column.distinct()
-    known = {value_key(value): position for position, value in enumerate(values)}
-    return np.array([known.get(value_key(name), -1) for name in (*names, GAP)], dtype=np.int32)[codes]
+    # A model may hold a workbook's escapes, which release 0.2.0 left in the text.
+    same = {value_key(form(value)): at for form in (unescaped, str) for at, value in enumerate(values)}
+    similar = {folded_key(value): at for at, value in enumerate(values)} if fold else {}
+    found = [same.get(value_key(name), similar.get(folded_key(name), -1)) for name in (*names, GAP)]
+    return np.array(found, dtype=np.int32)[codes]
 
 
 def _filled(cells: Cells, position: int, fill: float | None, notes: list[str], is_training: bool) -> Array:

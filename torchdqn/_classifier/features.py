@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from .._tables.table import Array, Codes, Matrix
+
+_BLOCK_CELLS = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,15 @@ class Features:
     @property
     def width(self) -> int:
         return len(self.dense) + self.sparse.shape[1]
+
+    def as_matrix(self) -> Matrix:
+        """All features, with an example in each row."""
+        if not len(self.dense):
+            return self.sparse
+        step = max(_BLOCK_CELLS // len(self.dense), 16)
+        blocks = [scipy.sparse.csr_array(self.dense[:, at : at + step].T) for at in range(0, len(self), step)]
+        matrix = scipy.sparse.vstack(blocks, format="csr")
+        return scipy.sparse.hstack([matrix, self.sparse], format="csr") if self.sparse.shape[1] else matrix
 
     def scores(self, weights: Array, intercept: Array) -> Array:
         """A row for each row of ``weights``, and an example in each column."""
@@ -56,11 +68,21 @@ class Examples:
         features = Features(self.features.dense[:, index], self.features.sparse[index])
         return Examples(features, self.labels[index])
 
+    def signed(self) -> tuple[Matrix, Array]:
+        """As the paper has two classes: a matrix, and labels of -1 and +1."""
+        return self.features.as_matrix(), 2.0 * self.labels - 1
+
     def checksum(self) -> str:
-        sparse, value = self.features.sparse, 0
-        for array in (self.labels, *self.features.dense, sparse.data, sparse.indices, sparse.indptr):
-            value = zlib.crc32(np.ascontiguousarray(array, "<f8").data, value)
-        return f"{value:08x}"
+        sparse = self.features.sparse
+        return checksum(self.labels, *self.features.dense, sparse.data, sparse.indices, sparse.indptr)
+
+
+def checksum(*arrays: NDArray[Any]) -> str:
+    value = 0
+    for array in arrays:
+        # As float64, because the width of the indices differs between machines.
+        value = zlib.crc32(np.ascontiguousarray(array, "<f8").data, value)
+    return f"{value:08x}"
 
 
 def predicted(scores: Array) -> NDArray[np.intp]:

@@ -11,10 +11,10 @@ import scipy.special
 import torch
 
 from .._tables.table import Array
-from .._tables.two_classes.scaling import Scaling
 from .._text import StrPath, fault, show
 from .encoding import Encoding
 from .features import Features
+from .scaling import Scaling
 
 FORMAT = "torchdqn logistic model"
 VERSION = 2
@@ -31,8 +31,8 @@ class Model:
     @classmethod
     def unscaled(cls, encoding: Encoding, scaling: Scaling, weights: Array, intercept: Array) -> "Model":
         """From weights that were trained on standardised features."""
-        original = weights / scaling.scale
-        return cls(encoding, original, intercept - original @ scaling.center)
+        original, shift = scaling.unscale(weights)
+        return cls(encoding, original, intercept + shift)
 
     def scores(self, features: Features) -> Array:
         return features.scores(self.weights, self.intercept)
@@ -107,10 +107,11 @@ def _checked(record: dict[str, Any]) -> Model:
     order = {name: position for position, name in enumerate(record["columns"])}
     for key in "numbers", "categories":
         record[key] = {name: record[key][name] for name in sorted(record[key], key=order.__getitem__)}
+    record["folded"] = record.get("folded") is True
     encoding = Encoding(**{field.name: record[field.name] for field in fields(Encoding)})
     weights, intercept = (np.asarray(record[key], dtype=np.float64) for key in ("weights", "intercept"))
     rows = 1 if len(encoding.classes) == 2 else len(encoding.classes)
-    if weights.shape != (rows, len(encoding.feature_names)) or intercept.shape != (rows,) or not weights.size:
+    if weights.shape != (rows, encoding.width) or intercept.shape != (rows,) or not weights.size:
         raise ValueError("the weights do not fit the columns and classes")
     fills = np.array([fill for fill in encoding.numbers.values() if fill is not None], dtype=np.float64)
     if not all(np.isfinite(values).all() for values in (weights, intercept, fills)):

@@ -20,11 +20,6 @@ _MAYBE_IDENTIFIER = re.compile(
     r"|patient|subject|participant|respondent|customer|client|user|record|sample|case|row|obs|account|name"
 )
 _MEASURE = re.compile(r"(.* )?(year|yr|month|week|day|hour|minute|second|time|age|dose)s?( .*)?")
-_OUTCOME = re.compile(
-    r"(.* )?(label|target|outcome|diagnosis|species|variety|cultivar|churn(ed)?|surviv(ed|al)|died|death"
-    r"|fraud|spam|default(ed)?|attrition|exited|approved|admit(ted)?|readmitted|disease|malignant)"
-    r"( .*)?|class(es)?( .*)?|result|response|quality"
-)
 
 
 class Role(Enum):
@@ -53,7 +48,9 @@ def role(name: str | None, profile: Profile, is_first: bool) -> Role:
         return Role.CONSTANT
     if profile.truths == profile.cells:
         return Role.TRUTH
-    words = None if name is None else _words(name)
+    if profile.is_nominal and (profile.distinct <= _FEW or 2 * profile.repeats >= profile.cells):
+        return Role.CATEGORY
+    words = None if name is None else words_of(name)
     seldom_repeats = profile.repeats < 0.1 * profile.cells
     is_varied = profile.distinct > _FEW
     if words is not None and profile.is_whole and _IDENTIFIER.fullmatch(words):
@@ -101,18 +98,17 @@ def could_be_label(profile: Profile, its_role: Role) -> bool:
     return profile.distinct <= 2 or (profile.distinct <= limit and profile.repeats >= share * profile.cells)
 
 
-def is_quantity(profile: Profile) -> bool:
-    """Whether a column cannot be classes, even if the user says so."""
+def class_limit(profile: Profile) -> str | None:
+    """The limit by which a column cannot be classes, even if the user says so; None if it can."""
     if profile.distinct <= _FEW:
-        return False
-    has_fractions = holds_numbers(profile) and not profile.is_whole
-    return has_fractions or profile.distinct > MAX_CLASSES or 2 * profile.repeats < profile.cells
+        return None
+    if holds_numbers(profile) and not profile.is_whole:
+        return f"{_FEW} for numbers with fractions"
+    if 2 * profile.repeats < profile.cells:
+        return f"{min(max(_FEW, profile.cells // 2), MAX_CLASSES):,} for {profile.cells:,} rows"
+    return f"{MAX_CLASSES:,}" if profile.distinct > MAX_CLASSES else None
 
 
-def sounds_like_outcome(name: str) -> bool:
-    return _OUTCOME.fullmatch(_words(name)) is not None
-
-
-def _words(name: str) -> str:
+def words_of(name: str) -> str:
     """``PassengerId`` and ``passenger_id`` as ``passenger id``."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).casefold()

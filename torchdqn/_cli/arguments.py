@@ -6,17 +6,19 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from .._classifier.partitions import PARTITIONS
 from .._compression.codecs import CODECS
 from .._optim.contract.optimizer import DEFAULT_TIMEOUT
 from .._tables.named import NAMES
-from .._tables.two_classes.dataset import PARTITIONS
 from . import fit, graphs, methods, solve
 
 Add = Callable[..., object]
 
+_FILE = "a CSV, TSV, xlsx, ARFF, Parquet or LIBSVM file"
+
 
 def add_solve(parser: argparse.ArgumentParser) -> None:
-    add = _add_data(parser, "solve", "a CSV, TSV, xlsx or LIBSVM file with numbers and two classes")
+    add = _add_data(parser, "solve", f"{_FILE} with numbers and two classes")
     _add_standardise(add, default=False)
     add(
         "--intercept",
@@ -34,7 +36,7 @@ def add_solve(parser: argparse.ArgumentParser) -> None:
 
 
 def add_fit(parser: argparse.ArgumentParser) -> None:
-    add = _add_data(parser, "fit", "a CSV, TSV, xlsx or LIBSVM file")
+    add = _add_data(parser, "fit", _FILE)
     for option, purpose in (
         ("--ignore", "leave these columns out"),
         ("--numeric", "use these columns as numbers"),

@@ -3,25 +3,22 @@
 import functools
 import math
 from argparse import Namespace
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._classifier.cells import count
+from .._classifier.cells import count, listed
+from .._classifier.choices import Choices
 from .._classifier.features import Examples, predicted
 from .._classifier.model import Model
-from .._classifier.new_rows import read_examples
 from .._classifier.objective import CrossEntropy
+from .._classifier.opening import open_labelled, read_examples
+from .._classifier.partitions import split_rows
 from .._classifier.pooling import OneSite, Sites
 from .._classifier.preparation import Prepared, prepare
-from .._classifier.survey import Choices
-from .._tables.label_column import header_names
-from .._tables.named import open_table
-from .._tables.two_classes.dataset import split_rows
 from .._text import show
 from . import job
 from .inputs import CHECKSUM, find_inputs, read_options
@@ -88,8 +85,13 @@ class _Fit:
 
     def __init__(self, arguments: Namespace) -> None:
         self._arguments = arguments
-        self._read_options = replace(
-            read_options(arguments), header_names=header_names(arguments.label_column)
+        self._choices = Choices(
+            label=arguments.label_column,
+            ignore=arguments.ignore,
+            numeric=arguments.numeric,
+            categorical=arguments.categorical,
+            fill=arguments.fill,
+            standardise=arguments.standardise,
         )
         self._split = functools.cache(self._prepare_and_split)
         self._tests: dict[str, tuple[Examples, list[str]]] = {}
@@ -110,7 +112,7 @@ class _Fit:
         if inputs.test:
             if inputs.test not in self._tests:
                 self._tests[inputs.test] = read_examples(
-                    inputs.test, prepared.encoding, self._read_options, arguments.data_dir
+                    inputs.test, prepared.encoding, self._choices, read_options(arguments), arguments.data_dir
                 )
             test, notes = self._tests[inputs.test]
             notes = list(dict.fromkeys(note for site in peers.gather(notes) for note in site))
@@ -122,7 +124,7 @@ class _Fit:
         sizes = zip(result["classes"], result["class_sizes"], strict=True)
         lines = [
             ("label", _label(result)),
-            ("classes", _listed(f"{show(name)} ({n:,})" for name, n in sizes)),
+            ("classes", listed([f"{show(name)} ({n:,})" for name, n in sizes], _LISTED)),
         ]
         for name, values in result["encoded"].items():
             how = (
@@ -142,16 +144,10 @@ class _Fit:
         return [*lines, *(("note", note) for note in result["notes"])]
 
     def _prepare(self, path: str, sites: Sites) -> Prepared:
-        arguments = self._arguments
-        choices = Choices(
-            label=arguments.label_column,
-            ignore=arguments.ignore,
-            numeric=arguments.numeric,
-            categorical=arguments.categorical,
-            fill=arguments.fill,
-            standardise=arguments.standardise,
+        arguments, choices = self._arguments, self._choices
+        return prepare(
+            open_labelled(path, choices, read_options(arguments), arguments.data_dir), choices, sites
         )
-        return prepare(open_table(path, arguments.data_dir, self._read_options), choices, sites)
 
     def _prepare_and_split(self, path: str, nodes: int) -> tuple[Prepared, list[Any]]:
         prepared, arguments = self._prepare(path, OneSite()), self._arguments
@@ -163,11 +159,7 @@ def _label(result: dict[str, Any]) -> str:
     if result["label"] is None:
         return "the first word of each line"
     if not result["other_possible_labels"]:
-        return show(result["label"])
-    others = _listed(map(show, result["other_possible_labels"]))
+        doubt = ", guessed as the only column that looks like one; choose with --label-column"
+        return show(result["label"]) + doubt * bool(result["label_is_guess"])
+    others = listed(list(map(show, result["other_possible_labels"])), _LISTED)
     return f"{show(result['label'])}, a guess: it could also be {others}; choose with --label-column"
-
-
-def _listed(texts: Iterable[str]) -> str:
-    items = list(texts)
-    return ", ".join(items[:_LISTED]) + f" and {len(items) - _LISTED:,} more" * (len(items) > _LISTED)

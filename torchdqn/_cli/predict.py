@@ -11,10 +11,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from .._classifier.cells import Cells, count
-from .._classifier.encoding import positions_in
 from .._classifier.features import predicted
 from .._classifier.model import Model, load_model, probabilities
-from .._classifier.new_rows import read_rows
+from .._classifier.opening import read_labels, read_rows
 from .._tables.label_column import find_position
 from .._text import fault, is_number
 from . import exit_codes
@@ -28,7 +27,8 @@ def run(arguments: Namespace) -> int:
     classes = model.encoding.classes
     cells = read_rows(arguments.data, model.encoding, read_options(arguments), arguments.data_dir)
     kept = _kept_columns(cells, arguments.keep)
-    features, notes = model.encoding.encode(cells)
+    with cells.table.noting():
+        features, notes = model.encoding.encode(cells)
     with np.errstate(all="ignore"):
         scores = model.scores(features)
     if not (is_finite := np.isfinite(scores).all(axis=0)).all():
@@ -91,10 +91,11 @@ def _write(header: list[str], rows: Iterable[list[object]]) -> None:
 def _accuracy(
     model: Model, cells: Cells, answers: "np.ndarray[tuple[int, ...], np.dtype[np.intp]]"
 ) -> list[str]:
-    column = model.encoding.label_column(cells)
-    if column is None:
+    position = model.encoding.label_position(cells)
+    if position is None:
         return []
-    labels, rows = positions_in(model.encoding.classes, column), int((column.distinct()[0] >= 0).sum())
-    if not (labels >= 0).any():
-        return []
-    return [f"accuracy {(labels == answers).sum() / rows:.2%} on {count(rows, 'row')} with a label"]
+    labels, labelled, notes = read_labels(cells, position, model.encoding)
+    if (labels >= 0).any():
+        rows = int(labelled.sum())
+        notes.append(f"accuracy {(labels == answers).sum() / rows:.2%} on {count(rows, 'row')} with a label")
+    return notes

@@ -14,7 +14,9 @@ def header_names(label_column: int | str | None) -> tuple[str, ...]:
 
 def refuse_label_column(path: str, label_column: int | str | None) -> None:
     if label_column is not None:
-        raise fault(path, None, f"only CSV, TSV and xlsx files have a label column: leave out {LABEL_OPTION}")
+        raise fault(
+            path, None, f"only CSV files and other tables have a label column: leave out {LABEL_OPTION}"
+        )
 
 
 def named_labels(names: list[str]) -> list[int]:
@@ -33,8 +35,13 @@ def find_named_label(path: str, line: int | None, names: list[str]) -> int | Non
     return found[0] if found else None
 
 
-def find_column(table: Table, choice: int | str, option: str) -> int:
-    return find_position(table.path, table.header_line, table.names, len(table.columns), choice, option)
+def find_label(table: Table, choice: int | str | None) -> int:
+    """Without a guess: the column that is given, else the one that is called like a label, else the last."""
+    path, line, width = table.path, table.header_line, len(table.columns)
+    if choice is not None:
+        return find_position(path, line, table.names, width, choice, LABEL_OPTION)
+    named = find_named_label(path, line, table.names or [])
+    return width - 1 if named is None else named
 
 
 def find_position(

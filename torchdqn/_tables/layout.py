@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from .._text import Line, StrPath, fault, is_comment, is_missing, is_number, name_key
+from .._text import Line, StrPath, fault, is_comment, is_missing, is_number, name_key, narrow
 from .numbers import readings
 from .table import ReadOptions, Row
 
@@ -77,7 +77,7 @@ def find_layout(path: StrPath, sample: list[Line], options: ReadOptions, delimit
         usual = Counter(map(len, below)).most_common(1)[0][0]
         width = max(width, *(len(trimmed(cells)) for cells in below if len(cells) == usual))
     firsts = {name_key(cells[0]) for cells in below if not is_missing(cells[0])}
-    has_text_first = not below or (len(firsts) > 2 and not any(map(is_number, firsts)))
+    has_text_first = not below or (len(firsts) > 2 and not any(map(_is_plain, firsts)))
     marks_begin_rows = has_text_first and header is not None and header[1][0] not in ("", "Unnamed: 0")
     return Layout(delimiter, first_line, len(header[1]) if header else width, header, marks_begin_rows)
 
@@ -103,20 +103,24 @@ def _fitness(rows: list[Row], delimiter: str) -> tuple[bool, int, int]:
     )
     is_even = width > 1 and count >= 0.7 * len(lower)
     if delimiter == " ":
-        words = [cell for cell in lower[-1] if not is_number(cell)]
+        words = [cell for cell in lower[-1] if not _is_plain(cell)]
         if len(words) > 1 + (width > 3) and any(re.search("[\t;|,]", word) for word in words):
             return False, 0, 0  # the spaces lie within another separator's cells
     return is_even, numbers, sum(width in (len(cells), len(trimmed(cells))) for cells in split)
 
 
+def _is_plain(cell: str) -> bool:
+    return is_number(narrow(cell))
+
+
 def _spells_number(cell: str) -> bool:
-    return is_number(cell) or (not cell.endswith(",") and readings(cell).is_number)
+    return _is_plain(cell) or (not cell.endswith(",") and readings(cell).is_number)
 
 
 def _usual_width(rows: list[Row]) -> int:
     split = [cells for _, cells in rows if len(cells) > 1]
-    numeric = [cells for cells in split if any(map(is_number, cells))]
-    if any(map(is_number, rows[-1][1])) or 2 * len(numeric) >= len(split):
+    numeric = [cells for cells in split if any(map(_is_plain, cells))]
+    if any(map(_is_plain, rows[-1][1])) or 2 * len(numeric) >= len(split):
         split = numeric or split
     widths = Counter(map(len, split))
     return max(widths, key=lambda count: (widths[count], count), default=1)
@@ -129,7 +133,7 @@ def _find_header(rows: list[Row], width: int, options: ReadOptions) -> Row | Non
     if width == 1:
         return None if _spells_number(rows[0][1][0]) or is_missing(rows[0][1][0]) else rows[0]
     names = {name_key(name) for name in options.header_names}
-    if any(sum(map(is_number, cells)) >= width - 1 for _, cells in full[len(full) // 2 :]):
+    if any(sum(map(_is_plain, cells)) >= width - 1 for _, cells in full[len(full) // 2 :]):
         header = _header_above_numbers(rows, width, names)
     else:
         header = _header_above_words(full, names)
@@ -140,15 +144,15 @@ def _header_above_numbers(rows: list[Row], width: int, known: set[str]) -> Row |
     """The row with a known name, else the first full row of words, above all that may be data."""
     header = None
     for index, (line, cells) in enumerate(rows):
-        numbers = sum(map(is_number, cells))
+        numbers = sum(map(_is_plain, cells))
         names = known.intersection(map(name_key, cells))
-        if numbers >= width - 1 and not all(map(is_number, rows[-1][1])):
+        if numbers >= width - 1 and not all(map(_is_plain, rows[-1][1])):
             names -= {"y", "target"}  # these are also classes, as in y/n
         if len(cells) >= width and names:
             return line, cells
         if index == 0 and _is_counting(cells, width):
             return line, cells
-        if numbers > 1 or is_number(cells[0]) or (numbers and len(cells) >= width):
+        if numbers > 1 or _is_plain(cells[0]) or (numbers and len(cells) >= width):
             break
         if header is None and len(cells) >= width and sum(not is_missing(cell) for cell in cells) > 1:
             header = line, cells
@@ -187,7 +191,7 @@ def _is_counting(cells: list[str], width: int) -> bool:
 def _header_of_years(rows: list[Row]) -> Row | None:
     """Names such as ``country,2019,2020``, above numbers that are no years."""
     (line, cells), *below = rows
-    years = [position for position, cell in enumerate(cells) if is_number(cell)]
+    years = [position for position, cell in enumerate(cells) if _is_plain(cell)]
     if not 2 <= len(years) < len(cells) or not all(_YEAR.fullmatch(cells[at]) for at in years):
         return None
     are_years = [bool(_YEAR.fullmatch(row[at])) for _, row in below for at in years if at < len(row)]
@@ -211,9 +215,9 @@ def _skip_titles(rows: list[Row]) -> int:
     """The first line of data in a file with no header. A title is one cell that is no value or class."""
     for index, (line, cells) in enumerate(rows):
         first = cells[0]
-        if len(cells) > 1 or is_number(first) or is_missing(first):
+        if len(cells) > 1 or _is_plain(first) or is_missing(first):
             return line
-        if any(first in below for _, below in rows[index + 1 :]) or is_number(first.split()[0]):
+        if any(first in below for _, below in rows[index + 1 :]) or _is_plain(first.split()[0]):
             return line
     return rows[0][0]
 

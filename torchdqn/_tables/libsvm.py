@@ -11,7 +11,7 @@ from itertools import chain, islice
 import numpy as np
 import scipy.sparse
 
-from .._text import FileError, Line, StrPath, fault, is_comment, is_missing, is_number, show
+from .._text import FileError, Line, StrPath, fault, is_comment, is_missing, is_number, narrow, show
 from .table import MAX_FEATURES, SAMPLE_LINES, Column, Matrix, Table, value_key, widened
 
 _BATCH_CHARACTERS = 2**19
@@ -20,7 +20,7 @@ _ROW_WITH_PAIR = re.compile(r"\s*([^\s,;]+\s+)?(qid|-?\d+):")
 
 def has_pair(text: str) -> bool:
     """Whether a line begins as a LIBSVM row with features does."""
-    return _ROW_WITH_PAIR.match(text) is not None
+    return _ROW_WITH_PAIR.match(narrow(text)) is not None
 
 
 def read_libsvm(path: StrPath, lines: Iterable[Line], needs_labels: bool) -> Table:
@@ -35,6 +35,7 @@ def read_libsvm(path: StrPath, lines: Iterable[Line], needs_labels: bool) -> Tab
         os.fspath(path),
         [Column(np.broadcast_to(np.nan, codes.shape), codes, texts)],
         sparse=features,
+        format="LIBSVM",
         reread=lambda: ((line, [texts[code]]) for line, code in zip(labels.lines, codes, strict=True)),
     )
 
@@ -52,7 +53,7 @@ class _Labels:
     def take(self, line: int, text: str) -> str:
         """Returns the rest of the line."""
         label, *pairs = text.split(None, 1)
-        if ":" in label:
+        if ":" in narrow(label):
             if self._required:
                 raise fault(
                     self._path, line, f"the line begins with {show(label)}: put the row's label first"
@@ -60,7 +61,7 @@ class _Labels:
             label, pairs = "", [text]
         self.codes.append(self.code_of.setdefault(label, len(self.code_of)))
         self.lines.append(line)
-        return pairs[0] if pairs else ""
+        return narrow(pairs[0]) if pairs else ""
 
 
 def _rows(lines: Iterable[Line]) -> Iterator[Line]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._text import FileError, show
+from .._text import FileError, narrow, show
 from .table import Array, Column, Table
 
 TRUTH_VALUES = {"true": 1.0, "false": 0.0}
@@ -56,7 +56,7 @@ _NO_NUMBER = Readings(math.nan, math.nan)
 
 
 def readings(text: str) -> Readings:
-    match = _DECORATED.fullmatch(text)
+    match = _DECORATED.fullmatch(narrow(text))
     if match is None:
         truth = TRUTH_VALUES.get(text.lower())
         return _NO_NUMBER if truth is None else Readings(truth, truth)

@@ -1,6 +1,7 @@
 """A file as read, before anything decides which column is the label and which are features."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import TypeAlias
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from .._text import FileError, fault, is_missing, is_number, name_key, show
+from .._text import FileError, fault, is_missing, is_number, name_key, noting, plain_spelling, show
 
 Array: TypeAlias = NDArray[np.float64]
 Codes: TypeAlias = NDArray[np.int32]
@@ -43,6 +44,7 @@ class Column:
     codes: Codes | None = None  # positions in ``texts``; -1 where the cell is no text
     texts: list[str] = field(default_factory=list)
     decimal_marks: frozenset[str] = frozenset()  # those that the plain numbers prove
+    is_nominal: bool = False  # the file declares that it holds categories, even if they look like numbers
 
     def take(self, rows: Mask) -> "Column":
         codes = None if self.codes is None else self.codes[rows]
@@ -82,21 +84,21 @@ class Table:
     names: list[str] | None = None  # from the header
     header_line: int | None = None
     sparse: "Matrix | None" = None  # an index is its column, so column 0 is empty if the file counts from 1
+    format: str = "CSV"
     delimiter: str = ","
     decimal: str | None = None  # if the user gave it
     notes: tuple[str, ...] = ()  # what the reader had to guess
+    dropped: int = 0  # columns at the left, which still count in messages
     # Reads the rows again as they are written. That is slow, but saves keeping every cell's text and line.
     reread: Callable[[], Iterator[Row]] = lambda: iter(())
 
     def __len__(self) -> int:
         return len(self.columns[0].numbers)
 
-    @property
-    def format(self) -> str:
-        return "CSV" if self.sparse is None else "LIBSVM"
-
     def describe(self, position: int) -> str:
-        return f"column {position + 1}" + (f" ({show(self.names[position])})" if self.names else "")
+        return f"column {self.dropped + position + 1}" + (
+            f" ({show(self.names[position])})" if self.names else ""
+        )
 
     def written(self, row: int) -> Row:
         """A row's line and cells, as they stand in the file."""
@@ -104,6 +106,20 @@ class Table:
 
     def fault(self, row: int, message: str) -> FileError:
         return fault(self.path, self.written(row)[0], message)
+
+    def noting(self) -> AbstractContextManager[None]:
+        """An error in the block also tells what the reader had to guess, which may be its cause."""
+        return noting(self.path, self.notes)
+
+    def without_first_column(self) -> "Table":
+        reread = self.reread
+        return replace(
+            self,
+            columns=self.columns[1:],
+            names=self.names and self.names[1:],
+            dropped=self.dropped + 1,
+            reread=lambda: ((line, cells[1:]) for line, cells in reread()),
+        )
 
     def take(self, rows: Mask) -> "Table":
         if rows.all():
@@ -124,6 +140,11 @@ def spell(number: float) -> str:
 def value_key(text: str) -> str:
     """What two spellings of a class or category have in common: 1, +1 and 1.0 are one, as are Yes and yes."""
     return spell(float(text.replace(",", "."))) if is_number(text) else name_key(text)
+
+
+def folded_key(text: str) -> str:
+    """The same, but also across a closing period and Unicode's look-alikes, such as full-width letters."""
+    return value_key(plain_spelling(text))
 
 
 def value_order(text: str) -> tuple[bool, float, str]:

@@ -1,8 +1,8 @@
 """The one place where a user's file is unpacked and decoded into lines."""
 
-from .archives import is_workbook, open_unpacked
-from .cells import is_comment, is_missing, is_number, name_key
-from .errors import FileError, StrPath, fault, show
+from .archives import first_bytes, is_workbook, open_unpacked
+from .cells import is_comment, is_missing, is_number, name_key, narrow, plain_spelling, unescaped
+from .errors import FileError, StrPath, fault, noting, show
 from .lines import Block, Line, TextFile, lines_of, look_ahead, read_lines
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "StrPath",
     "TextFile",
     "fault",
+    "first_bytes",
     "is_comment",
     "is_missing",
     "is_number",
@@ -19,7 +20,11 @@ __all__ = [
     "lines_of",
     "look_ahead",
     "name_key",
+    "narrow",
+    "noting",
     "open_unpacked",
+    "plain_spelling",
     "read_lines",
     "show",
+    "unescaped",
 ]

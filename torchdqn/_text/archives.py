@@ -8,7 +8,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, cast
 
@@ -44,6 +44,15 @@ def open_unpacked(path: StrPath) -> Iterator[IO[bytes]]:
                     yield _checked(path, archive, raw)
     except OSError as error:
         raise fault(path, None, f"cannot be read ({error.strerror}): check its path and rights") from None
+
+
+def first_bytes(path: StrPath) -> bytes:
+    """Enough of the unpacked content to tell its format. What is wrong with a file is left to its reader."""
+    with suppress(*_DAMAGE):
+        if Path(path).is_file():
+            with Path(path).open("rb") as raw:
+                return (_open_archive(path, raw) or raw).read(32)
+    return b""
 
 
 def _open_archive(path: StrPath, raw: IO[bytes]) -> io.BufferedIOBase | None:

@@ -1,11 +1,15 @@
 """From a name or a path to a data set."""
 
+import os
 from collections.abc import Sequence
 
-from .._tables.two_classes.dataset import Dataset
-from .._tables.two_classes.schema import agree, conform
-from .._tables.two_classes.strict import read_table
+from .._classifier.agreement import agree
+from .._classifier.choices import Choices
+from .._classifier.opening import open_labelled
+from .._classifier.pooling import OneSite
+from .._tables.table import ReadOptions
 from .._text import StrPath
+from ._dataset import Dataset
 
 
 def load_dataset(
@@ -16,7 +20,7 @@ def load_dataset(
     classes: Sequence[str] | None = None,
     dimension: int | None = None,
 ) -> Dataset:
-    """Read a LIBSVM, CSV, TSV or xlsx file, plain or compressed, or a data set by its name.
+    """Read a LIBSVM, CSV, TSV, xlsx, ARFF or Parquet file, plain or compressed, or a data set by its name.
 
     Args:
         name_or_path: A file; ``"breast-cancer"`` or ``"digits"``, which need no download; or
@@ -31,5 +35,9 @@ def load_dataset(
     Raises:
         FileError: The data is missing, broken, ambiguous or above a limit.
     """
-    table = read_table(name_or_path, data_dir=data_dir, label_column=label_column)
-    return conform(table, agree([table.summary], classes=classes, dimension=dimension))
+    choices = Choices(label_column, strict=True, classes=classes, dimension=dimension)
+    agreed = agree(
+        open_labelled(os.fspath(name_or_path), choices, ReadOptions(), data_dir), choices, OneSite()
+    )
+    negative, positive = agreed.encoding.classes
+    return Dataset(*agreed.examples.signed(), (negative, positive))

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import svds
 from torch import Tensor
 
 from .._tables.table import Array
-from .._tables.two_classes.dataset import Dataset
+from ._dataset import Dataset
 
 
 class Objective(ABC):

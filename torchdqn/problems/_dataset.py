@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from ..table import Array, Matrix
-
-PARTITIONS = ("contiguous", "shuffled", "by-label")
+from .._classifier.partitions import PARTITIONS, split_rows
+from .._tables.table import Array, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +66,3 @@ def partition(
     labels = dataset.labels if keep_remainder else dataset.labels[: len(dataset) // nodes * nodes]
     blocks = split_rows(labels, nodes, how, seed)
     return [Dataset(dataset.features[rows], dataset.labels[rows], dataset.classes) for rows in blocks]
-
-
-def split_rows(labels: NDArray[np.number], nodes: int, how: str, seed: int) -> list[NDArray[np.intp]]:
-    """The numbers of each node's rows."""
-    order = np.arange(len(labels))
-    if how == "shuffled":
-        order = np.random.default_rng(seed).permutation(order)
-    elif how == "by-label":
-        order = np.argsort(labels, kind="stable")
-    return np.array_split(order, nodes)

@@ -1,1 +1,0 @@
-"""The data of the paper's logistic problem: numeric features, and labels of -1 and +1."""
