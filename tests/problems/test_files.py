@@ -9,7 +9,7 @@ import pytest
 from sklearn.datasets import dump_svmlight_file
 
 from torchdqn._classifier import features as feature_blocks
-from torchdqn._tables import libsvm
+from torchdqn._tables import delimited, libsvm
 from torchdqn._text import archives, lines
 from torchdqn.problems import FileError, load_dataset
 
@@ -107,6 +107,7 @@ def test_many_batches_of_a_large_archive_join_up(load, tmp_path, monkeypatch):
     monkeypatch.setattr(libsvm, "_BATCH_CHARACTERS", 200)
     monkeypatch.setattr(lines, "_CHARACTERS_IN_A_BLOCK", 70)
     monkeypatch.setattr(feature_blocks, "_BLOCK_CELLS", 90)
+    monkeypatch.setattr(delimited, "_PART_CHARACTERS", 900)
     monkeypatch.setattr(archives, "_KEPT_IN_MEMORY_BYTES", 100)
     rng = np.random.default_rng(0)
     features = rng.integers(1, 99, (150, 9)) / 8 * (rng.random((150, 9)) < 0.15)
@@ -133,6 +134,19 @@ def test_an_untidy_line_far_down_is_noticed_anywhere_in_a_block(load, monkeypatc
     for odd, message in ("1,2,3,no,5", "the row has 5 cells"), ("1,\0,3,no", "this is binary"):
         with pytest.raises(FileError, match=f"line 305: {message}"):
             load(f"{top}{odd}\n{ROWS}".encode(encoding))
+
+
+def test_parts_that_are_parsed_apart_mean_what_the_whole_does(load, monkeypatch):
+    monkeypatch.setattr(lines, "_CHARACTERS_IN_A_BLOCK", 1)
+    monkeypatch.setattr(delimited, "_PART_CHARACTERS", 1)
+    monkeypatch.setattr(delimited, "SAMPLE_LINES", 2)
+    rows = load(CSV + 'True,$2,3,"no\n"\n1,"1,200.5",3,no\n').features.toarray().tolist()
+    assert rows == [*FEATURES, [1, 2, 3], [1, 1200.5, 3]]
+    # The quotes on the second line are even in number, and yet the cell goes on.
+    assert load('a,y\n1,"x\n"",""z\n"\n2,b\n3,b\n').labels.tolist() == [1, -1, -1]
+    assert_clean(load(CSV.replace("0,0,yes", '0,0,yes,"","",""')))
+    with pytest.raises(FileError, match="line 5: the row has 7 cells"):
+        load(CSV + "1,2,3,no,,,5\n")
 
 
 @pytest.mark.parametrize(
@@ -174,6 +188,7 @@ def test_an_untidy_line_far_down_is_noticed_anywhere_in_a_block(load, monkeypatc
         (LIBSVM + "1 1:2 3", "line 4: '3' is not index:value"),
         (LIBSVM + "1 -1:2\n", "line 4: '-1:2' is not index:value"),
         (LIBSVM + "1 1:0,5\n", "line 4: .*decimal points"),
+        ("1 1:0.5, 2:1\n0 1:2, 2:3\n", "line 1: .*has a comma"),
         (LIBSVM + "1 2:1 2:1\n", "line 4: index 2 comes after index 2"),
         (LIBSVM + "1 1000000000000:1\n", "line 4: .*limit of 30,000,000"),
         (LIBSVM + "1 30000001:1\n", "line 4: .*limit of 30,000,000"),

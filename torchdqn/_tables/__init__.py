@@ -1,1 +1,1 @@
-"""The reader behind every command: CSV, TSV, xlsx and LIBSVM files, as columns with no meaning yet."""
+"""The reader behind every command: a file in any of its formats, as columns with no meaning yet."""

@@ -1,22 +1,25 @@
 """CSV and TSV. This module picks the lines that are rows, and pandas parses them."""
 
 import io
+import math
 import os
 import re
-import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from .._text import Block, FileError, Line, StrPath, fault, is_comment, is_missing, is_number, look_ahead
+from .frames import column_of
 from .layout import Layout, split_rows, trimmed
 from .numbers import readings, usual_mark
-from .table import SAMPLE_LINES, Column, Row, Table
+from .table import SAMPLE_LINES, Row, Table
 
 # These keep a column on pandas' fast path. Rarer spellings of a gap are recognised afterwards.
 _GAPS = ["", "?", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"]
+_PART_CHARACTERS = 2**22
+_MOST_THREADS = 4
 _MAY_BEGIN_A_COMMENT = frozenset("#%/` \t\xa0")
 
 
@@ -37,21 +40,16 @@ def read_delimited(
     sample = [cells for _, cells in split_rows(path, head, layout.delimiter, strict=False)]
     plan = _Plan(sample, layout, decimal)
     widest = max(map(len, sample), default=0)
-    has_spaces = _has_leading_space("\n".join(text for _, text in head), layout.delimiter)
-    stream = _Stream(path, blocks, layout, has_spaces or layout.delimiter == " ")
-    series = _parse(stream, layout, plan, widest)
-    if stream.is_cut_short:
-        del series  # to free its memory first
-        stream = _Stream(path, reopen(), layout)
-        series = _parse(stream, layout, plan, widest)
-    if series is None or len(series[0]) != stream.count or any(s.count() for s in series[layout.width :]):
+    series, count = _parse(_parts(path, blocks, layout, _PART_CHARACTERS), layout, plan, widest)
+    if series is None or len(series[0]) != count or any(s.count() for s in series[layout.width :]):
         # Either the file is at fault, or its cells hold line breaks, or its rows end in many empty cells.
         widest = _check_rows(path, reread(), layout)
         if series is None:
-            series = _parse(_Stream(path, reopen(), layout), layout, plan, widest)
+            # In one part, because a cut may have fallen inside a cell.
+            series, _ = _parse(_parts(path, reopen(), layout, math.inf), layout, plan, widest)
     if series is None:
         raise fault(path, None, "the rows cannot be split into cells: save the file again, as CSV")
-    columns = [_column(*parts) for parts in zip(series[: layout.width], plan.marks, strict=True)]
+    columns = [column_of(*parts) for parts in zip(series[: layout.width], plan.marks, strict=True)]
     return Table(
         os.fspath(path),
         columns,
@@ -68,7 +66,7 @@ class _Sieve:
 
     def __init__(self, path: StrPath, layout: Layout) -> None:
         self._path, self._layout = path, layout
-        self._in_quotes = False
+        self.in_quotes = False
         delimiter = re.escape(layout.delimiter)
         self._opening = re.compile(f'(^|{delimiter}) *"')
         # The search is quick because the pattern begins with one fixed character.
@@ -88,13 +86,13 @@ class _Sieve:
         for line, text in block.lines():
             if line < first_line:
                 continue
-            is_marked = text[0] in _MAY_BEGIN_A_COMMENT and not self._in_quotes and is_comment(text)
+            is_marked = text[0] in _MAY_BEGIN_A_COMMENT and not self.in_quotes and is_comment(text)
             if is_marked and not _is_marked_row(self._path, text, self._layout):
                 continue
             text = text.rstrip(padding)
             if '"' in text:
                 if text.count('"') % 2:
-                    self._in_quotes = not self._in_quotes and self._opening.search(text) is not None
+                    self.in_quotes = not self.in_quotes and self._opening.search(text) is not None
                 elif not text.strip(padding + '"'):
                     continue
             if text:
@@ -135,64 +133,76 @@ class _Plan:
                 self.as_text.append(position)
 
 
-class _Stream(io.TextIOBase):
-    """The lines of data as a file for pandas, with a count of them.
+def _parts(
+    path: StrPath, blocks: Iterable[Block], layout: Layout, size: float
+) -> Iterator[tuple[bytes, int]]:
+    """The lines of data in runs of about ``size`` characters, each with its count of lines."""
+    sieve, part, count = _Sieve(path, layout), io.BytesIO(), 0
+    for block in blocks:
+        text, lines = sieve.text(block)
+        part.write(text.encode())
+        count += lines
+        if part.tell() >= size and not sieve.in_quotes:
+            yield part.getvalue(), count
+            part, count = io.BytesIO(), 0
+    if count:
+        yield part.getvalue(), count
 
-    pandas is a quarter faster if it need not skip the spaces that begin cells. Unless ``skip_spaces``,
-    the stream ends at the first block that has one.
+
+def _parse(
+    parts: Iterable[tuple[bytes, int]], layout: Layout, plan: _Plan, widest: int
+) -> tuple[list[Any] | None, int]:
+    """A pandas Series for each column and at least one beyond, or None if pandas gives up; and the lines.
+
+    pandas parses without Python's lock, so the parts go to several threads.
     """
-
-    def __init__(
-        self, path: StrPath, blocks: Iterable[Block], layout: Layout, skip_spaces: bool = True
-    ) -> None:
-        self._delimiter = layout.delimiter
-        self.skip_spaces = skip_spaces
-        self.is_cut_short = False
-        self._texts: Iterator[tuple[str, int]] = map(_Sieve(path, layout).text, blocks)
-        self.count = 0
-
-    def read(self, size: int | None = -1, /) -> str:
-        for text, count in self._texts:
-            if not self.skip_spaces and _has_leading_space(text, self._delimiter):
-                self.is_cut_short, self._texts = True, iter(())
-                break
-            if count:
-                self.count += count
-                return text
-        return ""
-
-
-def _has_leading_space(text: str, delimiter: str) -> bool:
-    return " " in text and (text[0] == " " or f"{delimiter} " in text or "\n " in text or "\r " in text)
-
-
-def _parse(stream: _Stream, layout: Layout, plan: _Plan, widest: int) -> list[Any] | None:
-    """A pandas Series for each column, and for at least one beyond the last. None if pandas gives up."""
     import pandas as pd  # takes half a second to import
 
-    # Before 3.1, the default parser could be wrong in the last digit.
-    is_exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
     positions = range(max(layout.width, widest) + 1)
+    pending: deque[Future[list[Any]]] = deque()
+    parsed, total = [], 0
     try:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            frame = pd.read_csv(
-                stream,
-                engine="c",
-                sep=layout.delimiter,
-                decimal=plan.decimal,
-                header=None,
-                names=positions,
-                dtype=dict.fromkeys(plan.as_text, object),
-                na_values={at: _GAPS if at < layout.width else [""] for at in positions},
-                keep_default_na=False,
-                skipinitialspace=stream.skip_spaces,
-                skip_blank_lines=False,
-                **({} if is_exact else {"float_precision": "round_trip"}),
-            )
+        with ThreadPoolExecutor(threads) as pool:
+            for text, count in parts:
+                total += count
+                pending.append(pool.submit(_parse_part, text, layout, plan, positions))
+                if len(pending) > threads:
+                    parsed.append(pending.popleft().result())
+            parsed.extend(future.result() for future in pending)
     except pd.errors.ParserError as error:
         if "out of memory" in str(error):
             raise MemoryError from None
-        return None
+        return None, total
+    if len(parsed) == 1:
+        return parsed[0], total
+    # A column at a time, so that the memory of its parts serves the next.
+    joined = [pd.concat([part.pop() for part in parsed], ignore_index=True) for _ in positions]
+    return joined[::-1], total
+
+
+def _parse_part(text: bytes, layout: Layout, plan: _Plan, positions: range) -> list[Any]:
+    import pandas as pd
+
+    # Before 3.1, the default parser could be wrong in the last digit.
+    is_exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    frame = pd.read_csv(
+        io.BytesIO(text),
+        engine="c",
+        sep=layout.delimiter,
+        decimal=plan.decimal,
+        header=None,
+        names=positions,
+        dtype=dict.fromkeys(plan.as_text, object),
+        na_values={at: _GAPS if at < layout.width else [""] for at in positions},
+        keep_default_na=False,
+        skipinitialspace=b" " in text,  # pandas is a quarter faster without
+        skip_blank_lines=False,
+        low_memory=False,
+        **({} if is_exact else {"float_precision": "round_trip"}),
+    )
+    if not frame.index.equals(pd.RangeIndex(len(frame))):
+        raise pd.errors.ParserError("pandas took the surplus cells of the part's first row for row names")
     return [frame[name] for name in frame.columns]
 
 
@@ -209,22 +219,3 @@ def _check_rows(path: StrPath, rows: Iterable[Row], layout: Layout) -> int:
 def _too_wide(path: StrPath, line: int, count: int, width: int) -> FileError:
     cause = f"the row has {count} cells but the table has {width} columns"
     return fault(path, line, f"{cause}: look for a stray separator, or a column without a name")
-
-
-def _column(series: Any, marks: frozenset[str]) -> Column:
-    if series.dtype.kind in "iufb":
-        numbers = series.to_numpy(np.float64)
-        if np.isinf(numbers).any():
-            numbers = np.where(np.isinf(numbers), np.nan, numbers)
-        return Column(numbers, decimal_marks=marks)
-    # pandas parses in chunks, so a column with one word far down holds both numbers and texts.
-    codes, found = series.factorize()
-    values = found.tolist()
-    is_text = np.array([*(isinstance(value, str) for value in values), False])
-    texts = [value.strip() for value in values if isinstance(value, str)]
-    numbers = np.broadcast_to(np.nan, codes.shape)
-    if len(texts) < len(values):
-        plain = [np.nan if isinstance(value, str) or abs(value) > 1e308 else value for value in values]
-        numbers = np.array([*plain, np.nan], dtype=np.float64)[codes]
-    text_codes = np.where(is_text, np.cumsum(is_text) - 1, -1).astype(np.int32)[codes]
-    return Column(numbers, text_codes, texts, marks if len(texts) < len(values) else frozenset())
