@@ -6,10 +6,10 @@ import os
 import sys
 import time
 from collections.abc import Sequence
-from importlib.metadata import PackageNotFoundError, version
 from typing import NoReturn
 
 from .._links.errors import NetworkError
+from .._version import __version__
 from . import exit_codes, fit, network, predict, solve
 from .arguments import add_fit, add_predict, add_solve
 
@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
     # No abbreviations: each would be a name to keep, and torchrun takes many of them for its own.
     parser = _Parser(prog="torchdqn", description="Decentralized training with AdaDQN.", allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=f"torchdqn {_version()}")
+    parser.add_argument("--version", action="version", version=f"torchdqn {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     for name, add_arguments, run, purpose in (
@@ -80,13 +80,6 @@ def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
         reproduce.add_arguments(command)
         command.set_defaults(run=reproduce.run)
     return parser
-
-
-def _version() -> str:
-    try:
-        return version("torchdqn")
-    except PackageNotFoundError:
-        return "(not installed)"
 
 
 def _describe(error: Exception) -> str:
