@@ -188,7 +188,7 @@ def lose_grpc(rank):
     with AdaDQN(model.parameters(), lr=0.01, on_failure="continue") as optimizer:
         take_step(model, optimizer, rank)
         if rank == 1:
-            optimizer._session._manager._multiplexer.transport._sidecar._process.kill()
+            optimizer._session.connection.links._multiplexer.transport._sidecar._process.kill()
         while "rejoin" not in logged():
             take_step(model, optimizer, rank)
     return logged(), (optimizer.stats.lost_ranks, weights(model))

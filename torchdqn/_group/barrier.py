@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import torch
 
-from .connection import Connection, Worker
-from .inbox import Service, Superseded
+from .connection import Connection
+from .inbox import Superseded, Worker
 from .manager import Manager
 
 
@@ -22,13 +22,7 @@ def largest_of_all(
     workers = [worker for worker in (own, *others.values()) if worker is not None]
     for worker in workers:
         worker.pause()
-
-    def serve() -> None:
-        for worker in workers:
-            if worker.is_needed():
-                worker.serve()
-
-    connection.control_inbox.service = Service(lambda: any(w.is_needed() for w in workers), serve)
+    connection.control_inbox.workers = workers
     try:
         while True:
             # After a change all ask again: a rank that has died may have drawn others further on.
@@ -41,7 +35,7 @@ def largest_of_all(
             if own is not None and own.is_training():
                 connection.training_inbox.pause()
     finally:
-        connection.control_inbox.service = None
+        connection.control_inbox.workers = []
     for other in others:
         other.generation += set(other.membership.members) <= set(membership.members)
     return largest

@@ -4,7 +4,7 @@ import contextlib
 import secrets
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,20 +18,11 @@ from . import admission
 from .election import NO_STATE
 from .endpoint import GIVEN_UP, AlreadyRunning, Endpoint, Traffic
 from .handshake import Handshake, require_equal
-from .inbox import Inbox, TrainingInbox
+from .inbox import Inbox, TrainingInbox, Worker
 from .network import Combine, Network
 from .startup import meet_neighbours
 
 _TEXT_LIMIT = 1 << 25
-
-
-class Worker(NamedTuple):
-    """An optimizer, as a rank that waits at a barrier uses it."""
-
-    is_training: Callable[[], bool]  # on minibatches, of which others may have more
-    pause: Callable[[], None]
-    is_needed: Callable[[], bool]
-    serve: Callable[[], None]
 
 
 class Connection(Endpoint):

@@ -12,15 +12,17 @@ from .._links.links import Channel, Message
 from .endpoint import Endpoint
 
 
-class Service(NamedTuple):
-    """Work that comes before waiting, whenever it is due."""
+class Worker(NamedTuple):
+    """An optimizer, as a rank that waits at a barrier uses it."""
 
-    is_due: Callable[[], bool]
-    perform: Callable[[], None]
+    is_training: Callable[[], bool]  # on minibatches, of which others may have more
+    pause: Callable[[], None]
+    is_needed: Callable[[], bool]
+    serve: Callable[[], None]
 
 
 class Superseded(Exception):
-    """The membership changed during a service, so the interrupted call must start again."""
+    """The membership changed while a worker served, so the interrupted call must start again."""
 
 
 class Inbox:
@@ -28,22 +30,24 @@ class Inbox:
 
     def __init__(self, endpoint: Endpoint, channel: Channel) -> None:
         self.channel = channel
-        self.service: Service | None = None
+        self.workers: list[Worker] = []  # whose serving comes before waiting
         self._endpoint = endpoint
 
     def take(self, peer: int) -> Message | None:
         """The peer's next message of this epoch, or None if it is lost and that is tolerated."""
-        endpoint, service = self._endpoint, self.service
+        endpoint, workers = self._endpoint, self.workers
         messages, epoch = endpoint.links.inbox[peer, self.channel], endpoint.membership.epoch
 
         def ready() -> bool:
-            return bool(messages) or endpoint.has_moved_on(peer) or (service is not None and service.is_due())
+            return bool(messages) or endpoint.has_moved_on(peer) or any(w.is_needed() for w in workers)
 
         while True:
             lost = peer in endpoint.links.outages  # read first: no message arrives after an outage
             moved_on = endpoint.has_moved_on(peer)  # nor after this
-            if service is not None and service.is_due():
-                service.perform()
+            if any(worker.is_needed() for worker in workers):
+                for worker in workers:
+                    if worker.is_needed():
+                        worker.serve()
                 if endpoint.membership.epoch != epoch:
                     raise Superseded
             elif messages:

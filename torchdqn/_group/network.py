@@ -20,6 +20,14 @@ from .tree_sum import Encoding, tree_sum
 
 Combine = Callable[[Tensor, Tensor], Tensor]
 
+# A mean is summed, and its caller divides.
+REDUCTIONS: dict[str, Combine] = {
+    "mean": torch.add,
+    "sum": torch.add,
+    "max": torch.maximum,
+    "min": torch.minimum,
+}
+
 _log = logging.getLogger("torchdqn")
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._checks import require_choice
 from .._compression.codecs import CODECS
-from .._group.network import Network
+from .._group.network import REDUCTIONS, Network
 from .vectors import is_finite
 
 State = TypeVar("State")
@@ -20,13 +20,6 @@ Value = TypeVar("Value", float, Tensor)
 Copies = dict[int, Tensor]
 # Whether to broadcast, given how far the vector is from this node's copy.
 Trigger = Callable[[Tensor], bool]
-
-_REDUCTIONS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
-    "mean": torch.add,
-    "sum": torch.add,
-    "max": torch.maximum,
-    "min": torch.minimum,
-}
 
 
 class Point(NamedTuple):
@@ -146,11 +139,11 @@ class Node:
 
     def all_reduce(self, value: Value, op: Literal["mean", "sum", "max", "min"] = "mean") -> Value:
         """A number or a tensor combined over all members, along a spanning tree. All get the same bits."""
-        require_choice("op", op, _REDUCTIONS)
+        require_choice("op", op, REDUCTIONS)
         values = (
             value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device="cpu")
         )
-        result = self._network.reduce(values, _REDUCTIONS[op])
+        result = self._network.reduce(values, REDUCTIONS[op])
         if op == "mean":
             result = result / len(self.members)
         return result if isinstance(value, Tensor) else float(result)

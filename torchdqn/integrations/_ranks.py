@@ -14,7 +14,7 @@ from torch import Tensor
 from .._group.barrier import largest_of_all
 from .._group.connection import Connection
 from .._group.manager import Manager
-from .._group.network import Combine
+from .._group.network import REDUCTIONS
 from .._links.errors import DisagreementError, NetworkError
 from .._links.sites import VARIABLE
 from .._links.world import World
@@ -23,13 +23,7 @@ from .._optim.contract.optimizer import DEFAULT_TIMEOUT
 
 Reduction = Literal["mean", "sum", "max", "min"]
 
-_COMBINE: dict[str, Combine] = {
-    "mean": torch.add,
-    "sum": torch.add,
-    "max": torch.maximum,
-    "min": torch.minimum,
-}
-_CALLS = (*_COMBINE, "end")
+_CALLS = (*REDUCTIONS, "end")
 
 
 def between_sites() -> bool:
@@ -66,7 +60,7 @@ class Ranks:
         """``values`` combined over all ranks, with their dtype and device."""
         if self._between_sites:
             with self._meeting(op, values.numel()) as connection:
-                total = connection.control.reduce(values.detach().cpu().double(), _COMBINE[op])
+                total = connection.control.reduce(values.detach().cpu().double(), REDUCTIONS[op])
             return (total / self.size if op == "mean" else total).to(values)
         if self.size == 1:
             return values

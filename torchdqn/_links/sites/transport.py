@@ -80,8 +80,7 @@ class SiteTransport(Transport):
         self._lifecycle = threading.Lock()  # held while a sidecar is started or stopped
         self._sidecar: SidecarProcess | None = None  # None until it is needed, also after its death
         self._changed = threading.Condition()
-        self._fresh: dict[int, SiteWire] = {}  # by peer: wires that ``connect`` has not handed out yet
-        self._peers: dict[int, int] = {}  # by session
+        self._wires: dict[int, SiteWire] = {}  # the latest to each peer
         self._obstacles: dict[int, Obstacle] = {}
         self._closed = False
 
@@ -101,7 +100,7 @@ class SiteTransport(Transport):
             sidecar.write(Record.CONNECT, peer, str(self._site.addresses[peer] or "").encode())
             with self._changed:
                 while sidecar is self._sidecar and not cancelled.is_set():
-                    if (wire := self._fresh.pop(peer, None)) is not None:
+                    if (wire := self._open_wire(peer)) is not None:
                         return wire
                     self._changed.wait(_POLL_SECONDS)
         return None
@@ -109,7 +108,7 @@ class SiteTransport(Transport):
     def obstacle(self, peer: int) -> Obstacle | None:
         if (known := self._obstacles.get(peer)) is not None and known.advice:
             return known
-        if peer in self._peers.values():
+        if self._open_wire(peer) is not None:
             return None
         if address := self._site.addresses[peer]:
             return Obstacle(f"{address} has not answered yet")
@@ -121,6 +120,10 @@ class SiteTransport(Transport):
             self._closed = True
             if (sidecar := self._sidecar) is not None:
                 sidecar.close()
+
+    def _open_wire(self, peer: int) -> SiteWire | None:
+        wire = self._wires.get(peer)
+        return wire if wire is not None and wire.ending is None else None
 
     def _running(self) -> SidecarProcess:
         with self._lifecycle:
@@ -140,18 +143,16 @@ class SiteTransport(Transport):
                     self._obstacles[subject] = Obstacle(*json.loads(body))
                 elif kind == Record.SESSION:
                     with self._changed:
-                        self._peers = {**self._peers, subject: int(body)}
-                        self._fresh[int(body)] = wires[subject] = SiteWire(sidecar, subject)
+                        self._wires[int(body)] = wires[subject] = SiteWire(sidecar, subject)
                         self._changed.notify_all()
                 elif kind == Record.GONE:
-                    self._peers = {number: peer for number, peer in self._peers.items() if number != subject}
                     wires.pop(subject).end(_ENDED, gone=True)
                 else:
                     wires[subject].on_record(kind, body)
         finally:
             with self._changed:
-                self._sidecar, self._peers = None, {}
-                self._fresh.clear()
+                self._sidecar = None
+                self._wires.clear()
                 self._changed.notify_all()
             for wire in wires.values():
                 wire.end(_NO_SIDECAR, gone=False)

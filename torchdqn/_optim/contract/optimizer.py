@@ -15,7 +15,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..._checks import require_choice, require_number
 from ..._group.connection import Connection
-from ..._group.network import Combine
+from ..._group.network import REDUCTIONS
 from ..._links.errors import NetworkError
 from ..._methods.node import AnyMethod
 from ..._topology.topology import Topology, summary
@@ -39,7 +39,6 @@ Value = TypeVar("Value", float, Tensor)
 Result = TypeVar("Result")
 
 DEFAULT_TIMEOUT = 300.0
-_REDUCTIONS: dict[str, Combine] = {"sum": torch.add, "max": torch.maximum, "min": torch.minimum}
 
 
 class DecentralizedOptimizer(Optimizer):
@@ -141,7 +140,7 @@ class DecentralizedOptimizer(Optimizer):
 
     def all_reduce(self, value: Value, op: Literal["mean", "sum", "max", "min"] = "mean") -> Value:
         """A number or a small tensor combined over the ranks, in float64. Every rank gets the same bits."""
-        require_choice("op", op, ("mean", *_REDUCTIONS))
+        require_choice("op", op, REDUCTIONS)
         own = value.detach().cpu() if isinstance(value, Tensor) else value
         values = torch.as_tensor(own, dtype=torch.float64, device="cpu")
 
@@ -149,7 +148,7 @@ class DecentralizedOptimizer(Optimizer):
             connection.compare({"the call of all_reduce": f"{op} of shape {list(values.shape)}"})
             if op == "mean":
                 return collectives.mean(connection.control, values)
-            return connection.control.reduce(values, _REDUCTIONS[op])
+            return connection.control.reduce(values, REDUCTIONS[op])
 
         result = self._collective(Call.ALL_REDUCE, reduce)
         if not isinstance(value, Tensor):

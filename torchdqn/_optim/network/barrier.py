@@ -6,7 +6,8 @@ from contextlib import AbstractContextManager
 from enum import Enum
 
 from ..._group.barrier import largest_of_all
-from ..._group.connection import Connection, Worker
+from ..._group.connection import Connection
+from ..._group.inbox import Worker
 from ..._group.manager import Manager
 from ..._links.errors import DisagreementError, NetworkError
 from ..engines.engine import MINIBATCH

@@ -57,7 +57,6 @@ class Session:
         self.closed = False
         self._replica = replica
         self._name = self.world.name(self.world.rank)
-        self._manager = Manager.of(self.world)
         self._handed_over: Connection | None = None
         self._connected: _Connected | None = None
         self._cancel_exit: Callable[[], None] = lambda: None
@@ -208,7 +207,8 @@ class Session:
     def _connect(self) -> _Connected:
         description = {**self._replica.prepare(), "on_failure": self.policy.on_failure}
         tolerant, largest_payload = self.policy.on_failure == "continue", 4 * self._replica.flat.x.nbytes
-        connection = self._handed_over or self._manager.connect(
+        manager = Manager.of(self.world)
+        connection = self._handed_over or manager.connect(
             self.topology,
             description,
             timeout=self.policy.timeout,
@@ -219,7 +219,7 @@ class Session:
         progress = self._replica.progress
         connection.count_iterations = lambda: progress.iterations
         recovery = Recovery(connection, self._replica, self.policy.timeout)
-        barrier = Barrier(self._manager, connection, self._replica, recovery, self.communicating)
+        barrier = Barrier(manager, connection, self._replica, recovery, self.communicating)
         self._connected = _Connected(connection, recovery, barrier)
         if self.world.simulated is not None:
             self.world.simulated.at_exit.append(self.close)
