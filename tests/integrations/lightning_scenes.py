@@ -227,11 +227,12 @@ def two_optimizers_by_hand(rank, folder):
     class Manual(Classifier):
         def training_step(self, batch):
             for optimizer in self.optimizers():
-                with self.toggled_optimizer(optimizer):
-                    optimizer.zero_grad()
-                    self.manual_backward(super().training_step(batch))
-                    self.clip_gradients(optimizer, 1.0)
-                    optimizer.step()
+                self.toggle_optimizer(optimizer)
+                optimizer.zero_grad()
+                self.manual_backward(super().training_step(batch))
+                self.clip_gradients(optimizer, 1.0)
+                optimizer.step()
+                self.untoggle_optimizer(optimizer)
 
         def configure_optimizers(self):
             return AdaDQN(self.body.parameters()), AdaDQN(self.head.parameters())

@@ -243,13 +243,17 @@ def refusals(rank, folder):
         return refusal(make(folder, model, trainer=trainer, **arguments).train)
 
     model = classifier(width=8)
+    # Accelerate 1.10 counts the ranks on a CPU also without use_cpu.
+    counts_ranks_anyway = (
+        torch.accelerator.is_available() or make(folder, model, use_cpu=False).args.world_size == 2
+    )
     return {
         "AdamW": training({"optimizers": (torch.optim.AdamW(model.parameters()), None)}),
         "gossip": training({"optimizers": (AdaDQN(model.parameters(), max_local_steps=4), None)}),
         "continue": training({"optimizer_cls_and_kwargs": (AdaDQN, {"on_failure": "continue"})}),
         "steps": training({"train_dataset": rows(16 + 16 * rank)}, max_steps=-1),
         "fsdp": refusal(make, folder, model, fsdp="full_shard"),
-        "use_cpu": "use_cpu=True" if torch.accelerator.is_available() else training(use_cpu=False),
+        "use_cpu": "use_cpu=True" if counts_ranks_anyway else training(use_cpu=False),
     }
 
 
