@@ -8,6 +8,7 @@ from processes import run_ranks
 
 from torchdqn import AdaDQN, NetworkError, Topology, simulate
 from torchdqn._links.links import Outage
+from torchdqn._links.local import LocalLinks
 from torchdqn._links.simulation import current_node
 
 PAIR = Topology.path(2)
@@ -66,6 +67,30 @@ def test_a_new_optimizer_rejoins_in_place_of_one_that_was_left_open(topology):
         return rejoined, x.item(), optimizer.stats.lost_ranks
 
     assert simulate(train, topology) == [(rank == 1, -20, []) for rank in range(topology.size)]
+
+
+@pytest.mark.parametrize("on_failure", ["raise", "continue"])
+def test_an_interrupt_while_two_wait_for_a_third_disturbs_nobody(on_failure, monkeypatch):
+    interrupted, wait_until = [], LocalLinks.wait_until
+
+    def interrupting(links, ready, seconds):
+        if links._node.rank == 0 and links.connected and not interrupted:
+            interrupted.append(True)
+            raise KeyboardInterrupt
+        return wait_until(links, ready, seconds)
+
+    def train(rank):
+        while rank == 2 and not interrupted:
+            give_way()
+        if rank == 0:
+            with pytest.raises(KeyboardInterrupt):
+                sgd(on_failure=on_failure)[1].step()
+        x, optimizer = sgd(on_failure=on_failure)
+        optimizer.step()
+        return x.item(), optimizer.stats.lost_ranks
+
+    monkeypatch.setattr(LocalLinks, "wait_until", interrupting)
+    assert simulate(train, Topology.complete(3)) == [(-1, [])] * 3
 
 
 def test_two_equal_optimizers_are_not_crossed_when_their_links_return():

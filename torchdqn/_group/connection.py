@@ -172,7 +172,10 @@ class Connection(Endpoint):
             return
         self.error = error
         if self.starting:
-            self.notify([peer for peer, hello in self.handshake.heard.items() if not hello.running], error)
+            if not isinstance(error, KeyboardInterrupt):  # after which the others may as well wait on
+                self.notify(
+                    [peer for peer, hello in self.handshake.heard.items() if not hello.running], error
+                )
         elif not self.outside and (not self.tolerant or isinstance(error, DisagreementError)):
             self.notify(self.weights, error)
         self.close(patient=False)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable
 
 from .._links.errors import DisagreementError, NetworkError
+from .._links.links import Channel
 from .endpoint import AlreadyRunning, Endpoint
 from .handshake import Handshake
 
@@ -40,6 +41,14 @@ def meet_neighbours(endpoint: Endpoint, handshake: Handshake, tolerant: bool) ->
     """Dial until every neighbour has said hello. Raises ``AlreadyRunning`` if one of them is training."""
     links, peers, log = endpoint.links, endpoint.peers, WaitLog(endpoint)
     deadline, hopeful = time.monotonic() + links.start_timeout, True
+
+    def may_return(peer: int) -> bool:
+        """Nothing is lost yet, so a neighbour that has left without a complaint is waited for again."""
+        return peer not in handshake.heard or not links.inbox[peer, Channel.NOTICE]
+
+    def has_news() -> bool:
+        return handshake.has_work() or any(map(may_return, list(links.outages)))
+
     for peer in peers:
         handshake.dial(peer)
     while True:
@@ -47,24 +56,21 @@ def meet_neighbours(endpoint: Endpoint, handshake: Handshake, tolerant: bool) ->
         handshake.exchange(peers)
         if any(hello.running for hello in handshake.heard.values()):
             raise AlreadyRunning
+        for peer, outage in sorted(lost.items()):
+            if outage.incompatible:
+                raise DisagreementError(f"{endpoint.world.name(peer)} {outage.reason}")
+            if may_return(peer):
+                handshake.dial(peer)
         missing = [peer for peer in peers if peer not in handshake.heard]
         log.update(missing)
         if not missing:
             return
-        for peer in sorted(lost.keys() & missing):
-            if lost[peer].incompatible:
-                raise DisagreementError(f"{endpoint.world.name(peer)} {lost[peer].reason}")
-            # A link that ends before its hello may have led to an optimizer that was on its way out.
-            handshake.dial(peer)
         for peer in peers if tolerant else missing:
             links.drop_if_silent(peer)
         if not hopeful or time.monotonic() > deadline:
             handshake.require_alike()  # another topology is the likeliest cause
             raise _absent(endpoint, missing[0])
-        hopeful = links.wait_until(
-            lambda missing=missing: handshake.has_work() or any(p in links.outages for p in missing),  # type: ignore[misc]
-            POLL_SECONDS,
-        )
+        hopeful = links.wait_until(has_news, POLL_SECONDS)
 
 
 def _absent(endpoint: Endpoint, peer: int) -> NetworkError:
