@@ -64,7 +64,7 @@ def test_a_state_of_version_2_goes_on_as_it_did(name):
 @pytest.mark.parametrize("nodes", [3, 4])
 @pytest.mark.parametrize("name", states.SHARED_PROGRAMS)
 def test_a_shared_state_of_version_2_goes_on_the_same_way_in_any_world(name, nodes):
-    """Quantising and factoring magnify a processor's rounding, so only the direction is compared."""
+    """The built-in step has changed since, so only the direction is compared."""
     program, sample = version_2(name)
     saved = sample["saved"] if nodes == 3 else sample["saved"][1:2] * nodes
     results = states.resume(replace(program, topology=Topology.path(nodes)), saved)
@@ -74,4 +74,23 @@ def test_a_shared_state_of_version_2_goes_on_the_same_way_in_any_world(name, nod
     )
     assert all(torch.equal(end, ends[0]) for end in ends)
     assert results[0]["steps"] == sample["later"][0]["steps"]
-    assert torch.cosine_similarity(ends[0] - start, stored - start, dim=0) > (0.9 if nodes == 3 else 0.5)
+    assert torch.cosine_similarity(ends[0] - start, stored - start, dim=0) > 0.5
+
+
+@pytest.mark.parametrize("name", [*states.SHARED_PROGRAMS, "out of turn"])
+def test_a_shared_state_of_version_2_goes_on_with_no_jump_in_the_loss(name):
+    program, sample = version_2("shared-alike" if name == "out of turn" else name)
+    if name == "out of turn":  # in version 2, a matrix that had once been silent sent the other side
+        for saved in sample["saved"]:
+            bases = saved["optimizer"]["engine"]["method"]["common"]["bases"]
+            rank, sends_left = len(bases[3]["basis"]), bases[3]["sends_left"]
+            bases[3] = {"basis": torch.eye(rank, 40 if sends_left else 44), "sends_left": not sends_left}
+
+    def loss(records):
+        weights = [weight.double() for weight in records[0]["weights"]]
+        return sum(states.backward(weights, rank, 0.2) for rank in range(3))
+
+    start, released = loss(sample["saved"]), loss(sample["later"])
+    *early, end = (loss(states.resume(replace(program, more_steps=n), sample["saved"])) for n in (1, 2, 4, 8))
+    assert max(early) <= 1.001 * start
+    assert start - end > (start - released) / 3 > 0

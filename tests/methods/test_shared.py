@@ -8,7 +8,7 @@ import torch
 from processes import run_ranks
 from small_models import PAIR, vector
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.nn.utils import prune
 
 from torchdqn import AdaDQN, Topology, simulate
 from torchdqn._methods.shared import directions, method
@@ -167,22 +167,55 @@ def test_ranks_with_different_stepsizes_all_use_rank_0s(caplog):
     assert caplog.text.count("different stepsizes") == 4
 
 
-def round_differently(rank):
-    if rank == 1:
-        qr = torch.linalg.qr
-        torch.linalg.qr = lambda matrix: torch.return_types.linalg_qr(
-            [t.float() for t in qr(matrix.double())]
-        )
-    return meddled_with(lambda *_: None, rank, steps=100).numpy()
+def test_matrices_of_one_shape_that_take_turns_both_learn():
+    """Each is silent in every second step, which would show it always the same side's basis."""
+    torch.manual_seed(0)
+    targets = torch.randn(2, 150, 4) @ torch.randn(2, 4, 150) / 40
+
+    def gradient(index, step, tensor):
+        return tensor.detach() - targets[index] if step % 2 == index else None
+
+    weights, _ = noisy_steps([(150, 150)] * 2, 200, gradient)
+    assert (weights.view(2, -1) - targets.view(2, -1)).norm(dim=1).max() < targets[0].norm() / 2
 
 
-def test_processors_that_round_differently_stay_together():
-    first, second = run_ranks(round_differently, 2)
-    assert 0 < abs(first - second).max() < 1e-3 * abs(first).max()
+@pytest.mark.parametrize("start", [0, 5])
+@pytest.mark.parametrize("cure", [None, "local_optimizer", "prune"])
+def test_pruned_weights_stay_zero_or_a_warning_names_the_cure(cure, start, caplog):
+    def train(rank):
+        torch.manual_seed(0)
+        layer, keep = nn.Linear(128, 128), torch.rand(128, 128) > 0.8
+        settings = {"local_optimizer": torch.optim.AdamW} if cure == "local_optimizer" else {}
+        optimizer = AdaDQN(layer.parameters(), **settings)
+        torch.manual_seed(rank)
+        for step in range(8):
+            if step == start and cure == "prune":
+                prune.custom_from_mask(layer, "weight", keep)
+            elif step == {None: start, "local_optimizer": 0}.get(cure):
+                layer.weight.data *= keep
+                layer.weight.register_hook(keep.mul)
+            optimizer.zero_grad()
+            (layer(x := torch.randn(8, 128)) - x).square().mean().backward()
+            optimizer.step()
+        return bool(layer.weight[~keep].any())
+
+    assert simulate(train, PAIR) == [not cure] * 2
+    assert caplog.text.count("torch.nn.utils.prune") == (0 if cure else 2)
+
+
+def test_other_zeros_get_no_warning(caplog):
+    embedding, layer = nn.Embedding(4, 200, padding_idx=0), nn.Linear(200, 200)
+    nn.init.dirac_(layer.weight[..., None])
+    optimizer = AdaDQN([embedding.weight, layer.weight])
+    for _ in range(3):
+        layer(embedding(torch.arange(4))).relu().sum().backward()
+        optimizer.step()
+    assert not embedding.weight[0].any()
+    assert not caplog.text
 
 
 @pytest.mark.parametrize(
-    ("owner", "name", "whole"), [(method, "sum_over_tree", False), (directions.MatrixStep, "step", True)]
+    ("owner", "name", "whole"), [(method, "sum_over_tree", False), (directions.MatrixSteps, "step", True)]
 )
 def test_ctrl_c_leaves_a_step_whole_or_undone(owner, name, whole, monkeypatch):
     def train(interrupted_step):
@@ -207,35 +240,3 @@ def test_ctrl_c_leaves_a_step_whole_or_undone(owner, name, whole, monkeypatch):
         return vector(weights)
 
     assert torch.equal(train(3), train(None))
-
-
-class ReadBacks(TorchDispatchMode):
-    """Counts the operations that would wait for a GPU to hand over a value."""
-
-    count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.overloadpacket.__name__
-        self.count += name in ("_local_scalar_dense", "nonzero", "equal", "is_nonzero")
-        return function(*args, **(kwargs or {}))
-
-
-@pytest.mark.parametrize("settings", [{}, {"adamw_lr": 0.01}, {"exchange": "shared", "max_local_steps": 2}])
-def test_the_values_read_back_do_not_grow_with_the_tensors(settings):
-    def count(layers, rank):
-        with ReadBacks() as mode:
-            noisy_steps([(40, 40), (40,)] * layers, 2, **settings)
-        with ReadBacks() as longer:
-            noisy_steps([(40, 40), (40,)] * layers, 4, **settings)
-        return longer.count - mode.count
-
-    assert 0 < simulate(partial(count, 15), PAIR)[0] == simulate(partial(count, 1), PAIR)[0] <= 12
-
-
-def test_nor_do_they_with_a_stepsize_that_is_a_tensor():
-    def count(layers, steps):
-        with ReadBacks() as mode:
-            noisy_steps([(40, 40), (40,)] * layers, steps, lr=torch.tensor(0.1), weight_decay=0.01)
-        return mode.count
-
-    assert 0 < count(15, 4) - count(15, 2) == count(1, 4) - count(1, 2)

@@ -44,14 +44,17 @@ def test_adamw_lr_moves_a_vector_as_adamw_does_with_groups_decay_and_a_scheduler
         a, b = weights(), weights()
         optimizer = make([{"params": [a]}, {"params": [b], "lr": 0.003, "weight_decay": 0.0}])
         scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 5, 0.5)
-        for _ in range(20):
-            optimizer.step(lambda: 0.0)
+        for gradients in torch.randn(20, 2, 3, generator=torch.Generator().manual_seed(0)) + 0.5:
+            a.grad, b.grad = gradients
+            optimizer.step()
             scheduler.step()
         return torch.cat([a, b]).detach() - 1
 
     ours = run(partial(AdaDQN, adamw_lr=0.01, weight_decay=0.5, exchange=exchange))
     theirs = run(partial(torch.optim.AdamW, lr=0.01, weight_decay=0.5))
-    torch.testing.assert_close(ours, theirs, rtol=0.05 if exchange == "shared" else 1e-5, atol=0)
+    torch.testing.assert_close(ours, theirs, rtol=1e-5, atol=2e-7)
+    signs = run(partial(torch.optim.AdamW, lr=0.01, weight_decay=0.5, betas=(0.0, 0.0)))
+    assert not torch.allclose(signs, theirs, rtol=0.1), "these gradients cannot tell Adam from sign-SGD"
 
 
 def test_an_lr_of_adams_size_gets_one_warning():

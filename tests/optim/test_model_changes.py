@@ -168,6 +168,9 @@ def test_a_first_call_under_inference_mode_changes_nothing(mode, call):
 
 @pytest.mark.parametrize("mode", [*MODES, {"local_optimizer": ADAMW, "overlap": True}], ids=str)
 def test_the_default_device_is_not_used(mode, tmp_path):
+    if "local_optimizer" in mode and torch.__version__ < "2.9":
+        pytest.skip("this AdamW itself counts its steps on the default device")
+
     def train(rank, device):
         model = nn.Sequential(mlp(rank, width=40), nn.BatchNorm1d(1))
         with torch.device(device):

@@ -88,14 +88,15 @@ PROGRAMS = {
 }
 
 
-def shared(saved_after=7, dtype=torch.float32, matrix=(48, 40), **optimizer):
-    shapes, optimizer = (matrix, (4,), ()), {"exchange": "shared"} | optimizer
+def shared(saved_after=7, dtype=torch.float32, matrices=((48, 40),), **optimizer):
+    shapes, optimizer = (*matrices, (4,), ()), {"exchange": "shared"} | optimizer
     return minibatch(optimizer=optimizer, saved_after=saved_after, shapes=shapes, dtype=dtype)
 
 
 # Version 2 added the shared exchange, and gave the other methods' states a new layout.
 SHARED_PROGRAMS = {
-    "shared": shared(matrix=(96, 80)),  # large enough for int4 and a low rank
+    "shared": shared(matrices=[(96, 80)]),  # large enough for int4 and a low rank
+    "shared-alike": shared(saved_after=21, matrices=[(40, 44)] * 7),  # equal shapes, unequal ranks
     "shared-adamw-lr": shared(adamw_lr=0.01, weight_decay=0.1),
     "shared-adamw": shared(local_optimizer=partial(torch.optim.AdamW, lr=0.01)),
     "shared-local-steps": shared(saved_after=12, max_local_steps=4, compression="int8"),
@@ -121,6 +122,17 @@ def pattern(shape, dtype, phase):
     return period.repeat(count // 16 + 1)[:count].view(shape).clone()
 
 
+def backward(weights, rank, noise):
+    """This rank's loss. It also sets the gradients."""
+    loss = 0
+    for weight in weights:
+        error = weight.detach() - pattern(weight.shape, weight.dtype, 2 * rank + 1 + noise)
+        curvature = 1.5 + pattern(weight.shape, weight.dtype, rank / 2)
+        weight.grad = curvature * (error + error**3 / 4)
+        loss += (curvature * (error**2 / 2 + error**4 / 16)).sum()
+    return loss
+
+
 def train(rank, program, saved=None):
     """Without ``saved``, this rank's state; with it, its weights and counters some steps later."""
     weights = [pattern(shape, program.dtype, rank).requires_grad_() for shape in program.shapes]
@@ -135,14 +147,7 @@ def train(rank, program, saved=None):
     def closure():
         if optimizer.stats.steps == fails_at:
             raise CrashError
-        noise = 0 if program.closure else optimizer.stats.steps % 3 / 5
-        loss = 0
-        for weight in weights:
-            error = weight.detach() - pattern(weight.shape, program.dtype, 2 * rank + 1 + noise)
-            curvature = 1.5 + pattern(weight.shape, program.dtype, rank / 2)
-            weight.grad = curvature * (error + error**3 / 4)
-            loss += (curvature * (error**2 / 2 + error**4 / 16)).sum()
-        return loss
+        return backward(weights, rank, 0 if program.closure else optimizer.stats.steps % 3 / 5)
 
     def result():
         record = {name: optimizer.stats[name] for name in COUNTERS}

@@ -1,4 +1,4 @@
-"""Matrices as products of two thin factors, one of which all nodes know already.
+"""Stacks of matrices as products of two thin factors, one of which all nodes know already.
 
 This is PowerSGD (Vogels, Karimireddy and Jaggi, 2019) with its power iteration spread over two steps. The
 message is the matrix times a shared basis. The nodes' sum of it, made orthonormal, is the next basis, for the
@@ -6,6 +6,7 @@ transposed matrix. So a step needs one sum over the network, not two.
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,57 +15,69 @@ import torch
 from torch import Tensor
 
 _NOISE = 1e-3  # in a new basis, as a share of the factor that it is made from
+_SHIFTS = (1e-5, 1e-7)  # in each round of Cholesky, as a share of the trace
 
 
 class Factors(NamedTuple):
-    """The matrix ``left.T @ right``."""
+    """The matrices ``left.mT @ right``."""
 
-    left: Tensor  # rank x rows
-    right: Tensor  # rank x columns
-
-    def norm(self) -> Tensor:
-        """The matrix's Frobenius norm."""
-        return ((self.left @ self.left.T) * (self.right @ self.right.T)).sum().clamp_(min=0).sqrt_()
+    left: Tensor  # matrices x rank x rows
+    right: Tensor  # matrices x rank x columns
 
 
-class Projection(NamedTuple):
-    """A basis for one side of a matrix. What is sent is the factor for the other side."""
+class Mean(NamedTuple):
+    """Matrices as the factor that was sent, and the orthonormal basis of their other side."""
 
-    shape: tuple[int, int]
-    basis: Tensor  # rank x length of that side
-    sends_left: bool
+    factor: Tensor
+    basis: Tensor
+    is_left: bool  # the factor
 
-    @classmethod
-    def first(cls, shape: tuple[int, int], rank: int, like: Tensor) -> "Projection":
-        """The same on all nodes. At full rank the basis is the identity, so the matrix travels whole."""
-        rows, columns = shape
-        if rank == min(shape):
-            return cls(shape, torch.eye(rank, dtype=like.dtype, device=like.device), columns <= rows)
-        return cls(shape, _orthonormal(like.new_zeros(rank, columns)), sends_left=True)
+
+class Projection:
+    """A basis for each side of each matrix. One side's is in use, and the factor for the other is sent."""
+
+    def __init__(self, count: int, shape: tuple[int, int], rank: int, like: Tensor) -> None:
+        """The same on all nodes. At full rank the basis is the identity, so the matrices travel whole."""
+        rows, columns = self._shape = shape
+        self.is_whole = rank == min(shape)
+        self.sends_left = not self.is_whole or columns <= rows
+        lengths = [rank * (length == rank) if self.is_whole else length for length in shape]
+        self.bases = Factors(*(like.new_zeros(count, rank, length) for length in lengths))
+        if self.is_whole:
+            self.basis.diagonal(dim1=1, dim2=2).fill_(1)
+        else:
+            self.basis.copy_(orthonormal(self.basis[:1]))
+
+    @property
+    def basis(self) -> Tensor:
+        return self.bases[self.sends_left]
 
     @property
     def factor_shape(self) -> tuple[int, int]:
-        return len(self.basis), self.shape[0 if self.sends_left else 1]
+        return self.basis.shape[1], self._shape[not self.sends_left]
 
-    def project(self, rows: slice, tile: Tensor, factor: Tensor) -> None:
-        """Add to ``factor`` what these rows of the matrix give."""
+    def project(self, members: slice, rows: slice, tile: Tensor, factor: Tensor) -> None:
+        """Add to ``factor`` what these rows of these matrices give."""
         if self.sends_left:
-            factor[:, rows].addmm_(self.basis, tile.T)
+            factor[members, :, rows] = torch.bmm(self.basis[members], tile.mT)
         else:
-            factor.addmm_(self.basis[:, rows], tile)
+            factor[members].baddbmm_(self.basis[members, :, rows], tile)
 
     def factors(self, factor: Tensor) -> Factors:
         return Factors(factor, self.basis) if self.sends_left else Factors(self.basis, factor)
 
-    def after(self, factor: Tensor) -> "Projection":
-        """The projection for the next step, from the network's sum in this one."""
-        if len(self.basis) == min(self.shape):
-            return self
-        basis = _orthonormal(factor)
+    def renew(self, factor: Tensor, sent: Tensor | None) -> None:
+        """Make the other side's basis from the network's sum, for all matrices or for those ``sent``."""
+        if self.is_whole:
+            return
+        old, new = self.bases[not self.sends_left], orthonormal(factor)
         if self.sends_left:
             # Rows without a gradient, such as unused tokens, must not move. The next step sees them again.
-            basis *= factor.ne(0).any(dim=0)
-        return Projection(self.shape, basis, not self.sends_left)
+            new *= factor.abs().amax(dim=1, keepdim=True).sign_()
+        old.copy_(new if sent is None else torch.where(sent, new, old))
+
+    def turn(self) -> None:
+        self.sends_left ^= not self.is_whole
 
 
 def mean_length(shape: tuple[int, int], rank: int) -> float:
@@ -75,37 +88,50 @@ def mean_length(shape: tuple[int, int], rank: int) -> float:
 def choose_ranks(shapes: Sequence[tuple[int, int]], values: float, highest: int) -> list[int]:
     """The highest common rank at which a mean message has at most ``values``; what is left raises the small.
 
-    A matrix gets full rank once factors would save less than half of it.
+    Equal shapes get equal ranks. A matrix gets full rank once factors would save less than half of it.
     """
+    counts = Counter(shapes)
 
     def rank_at(level: int, shape: tuple[int, int]) -> int:
         return min(shape) if level * sum(shape) >= math.prod(shape) else level
 
     def length_at(level: int, shape: tuple[int, int]) -> float:
-        return mean_length(shape, rank_at(level, shape))
+        return counts[shape] * mean_length(shape, rank_at(level, shape))
 
-    levels = [1] * len(shapes)
-    left = values - sum(length_at(1, shape) for shape in shapes)
-    smallest_first = sorted(range(len(shapes)), key=lambda index: sum(shapes[index]))
+    levels = dict.fromkeys(sorted(counts, key=sum), 1)
+    left = values - sum(length_at(1, shape) for shape in levels)
     for level in range(2, highest + 1):
-        for index in smallest_first:
-            price = length_at(level, shapes[index]) - length_at(levels[index], shapes[index])
+        for shape, present in levels.items():
+            price = length_at(level, shape) - length_at(present, shape)
             if price <= left:
-                levels[index], left = level, left - price
-    return [rank_at(level, shape) for level, shape in zip(levels, shapes, strict=True)]
+                levels[shape], left = level, left - price
+    return [rank_at(levels[shape], shape) for shape in shapes]
 
 
-def _orthonormal(factor: Tensor) -> Tensor:
-    """Orthonormal rows with nearly the span of the factor's.
+def orthonormal(factors: Tensor) -> Tensor:
+    """For each factor, orthonormal rows with nearly the span of its own.
 
-    Without the noise, a factor of lower rank would be completed by rounding errors, which differ between
-    processors, and a direction that the basis has once lost might never return.
+    This is QR by two rounds of shifted Cholesky (Fukaya and others, 2020), which leaves a device no choice
+    of signs. Without the noise, a factor of lower rank would be completed by rounding errors, which differ
+    between processors, and a direction that the basis has once lost might never return.
     """
-    unit = factor / factor.abs().amax().clamp_(min=torch.finfo(factor.dtype).tiny)
-    noise = _pattern(*factor.shape, factor.device)
-    size = unit.square().mean().sqrt_().clamp_(min=1 / factor.numel())
-    columns: Tensor = torch.linalg.qr(unit.addcmul_(noise, size, value=_NOISE).T).Q
-    return columns.T.contiguous()
+    _, rank, length = factors.shape
+    rows = factors / largest(factors)
+    size = torch.linalg.vector_norm(rows, dim=(1, 2), keepdim=True).clamp_(min=1)
+    rows.addcmul_(_pattern(rank, length, rows.device), size, value=_NOISE / math.sqrt(rank * length))
+    identity = torch.eye(rank, dtype=rows.dtype, device=rows.device)
+    for shift in _SHIFTS:
+        gram = torch.bmm(rows, rows.mT)
+        diagonal = gram.diagonal(dim1=1, dim2=2)
+        diagonal.add_(diagonal.sum(dim=1, keepdim=True), alpha=shift * torch.finfo(rows.dtype).eps / 2**-23)
+        lower = torch.linalg.cholesky_ex(gram).L
+        rows = torch.bmm(torch.linalg.solve_triangular(lower, identity, upper=False), rows)
+    return rows
+
+
+def largest(stack: Tensor) -> Tensor:
+    """Each matrix's largest size, above 0. After a division by it no square overflows or vanishes."""
+    return stack.abs().amax((1, 2), keepdim=True).clamp_(min=torch.finfo(stack.dtype).tiny)
 
 
 @lru_cache(maxsize=256)

@@ -1,109 +1,193 @@
-"""The built-in step for one tensor. Its length is in units of AdamW's stepsize, whatever the loss's scale."""
+"""The built-in step. Its length is in units of AdamW's stepsize, whatever the loss's scale."""
 
+import math
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from ..._compression.low_rank import Factors
+from ..._compression.low_rank import Factors, Mean, largest
+from . import curvature
 from .curvature import Curvature
-from .tiles import Tiles, squared_norm
+from .stacks import Mask, Stack
 
 SECOND_MOMENT = 0.999
-REFRESH_INTERVAL = 20
 SETTLING = 0.1  # below this share of its usual size, a smaller gradient means a shorter step
+FIRST_REFRESHES = (1, 3, 8)  # the steps of a matrix in which its curvature is refreshed out of turn
+_FLATTENING_SHIFTS = (0.03, 0.6, 12)  # as curvature.SHIFTS
 
 
-class VectorStep:
+def response(stack: Stack) -> tuple[float, float]:
+    """How far one gradient moves a matrix in all, in stepsizes, and the share of that which momentum delays.
+
+    Both follow the share of the matrix that a message covers. Error feedback delays a direction by about the
+    inverse of that share, so momentum need add less to it. And a step of low rank goes far in few directions.
+    """
+    rows, columns = stack.shape
+    covered = min(1, stack.rank * (rows + columns) / (rows * columns))
+    return min(1.7, max(1, 2.45 * covered**0.25)), 0.5 + covered / 4 if covered > 0.05 else 0
+
+
+class VectorSteps:
     """Adam, with no absolute epsilon."""
 
-    def __init__(self, weights: Tensor) -> None:
+    def __init__(self, weights: dict[int, Tensor]) -> None:
         self._weights = weights
-        self._momentum, self._squares = torch.zeros_like(weights), torch.zeros_like(weights)
-        self._count = 0
+        self._momenta = {index: torch.zeros_like(vector) for index, vector in weights.items()}
+        self._squares = {index: torch.zeros_like(vector) for index, vector in weights.items()}
 
-    def step(self, gradient: Tensor, stepsize: Tensor, momentum: float) -> None:
-        self._count += 1
-        self._momentum.lerp_(gradient, max(1 - momentum, 1 / self._count))
-        self._squares.lerp_(gradient.square(), (1 - SECOND_MOMENT) / (1 - SECOND_MOMENT**self._count))
-        divisor = self._squares.sqrt().add_(torch.finfo(gradient.dtype).tiny)
-        self._weights.addcmul_((self._momentum / divisor).clamp_(-1, 1), stepsize, value=-1)
+    def step(
+        self, means: dict[int, Tensor], counts: Sequence[int], stepsizes: Sequence[float], momentum: float
+    ) -> None:
+        if not means:
+            return
+        gradients = list(means.values())
+        weights, momenta, squares = (
+            [own[i] for i in means] for own in (self._weights, self._momenta, self._squares)
+        )
+        torch._foreach_lerp_(
+            momenta, gradients, [(1 - momentum) / (1 - momentum ** counts[i]) for i in means]
+        )
+        rates = [(1 - SECOND_MOMENT) / (1 - SECOND_MOMENT ** counts[i]) for i in means]
+        torch._foreach_lerp_(squares, torch._foreach_mul(gradients, gradients), rates)
+        divisors = torch._foreach_sqrt(squares)
+        torch._foreach_maximum_(divisors, torch._foreach_abs(momenta))  # no step is longer than the stepsize
+        torch._foreach_add_(divisors, torch.finfo(gradients[0].dtype).tiny)
+        torch._foreach_addcdiv_(weights, momenta, divisors, [-stepsizes[i] for i in means])
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"count": self._count, "momentum": self._momentum, "squares": self._squares}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._count = state["count"]
-        self._momentum.copy_(state["momentum"])
-        self._squares.copy_(state["squares"])
+    def state_dicts(self) -> dict[int, dict[str, Any]]:
+        """Views of each slot's state."""
+        return {i: {"momentum": self._momenta[i], "squares": self._squares[i]} for i in self._weights}
 
 
-class MatrixStep:
-    """Nesterov momentum on the gradient, after curvature on both sides and scaling to unit norm."""
+class MatrixSteps:
+    """Curvature on both sides of the gradient, then equal singular values, then momentum."""
 
-    def __init__(self, weights: Tensor, tiles: Tiles, damping: float) -> None:
-        rows, columns = weights.shape
-        self._weights, self._tiles = weights, tiles
-        self._sides = Curvature(rows, columns, weights, damping), Curvature(columns, rows, weights, damping)
-        self._momentum = torch.zeros_like(weights)
-        self._momentum_square = weights.new_zeros(())
-        self._sizes = weights.new_zeros(2)  # the gradient's recent and usual norm
-        self._count = 0
+    def __init__(self, stack: Stack, long_side: int) -> None:
+        self.stack = stack
+        self._sides = [Curvature(stack, side, long_side) for side in (0, 1)]
+        self._momentum = stack.new_zeros(*stack.shape)
+        self._momentum_square = stack.new_zeros(1, 1)
+        self._sizes = stack.new_zeros(2, 1)  # the gradient's recent and usual norm
 
-    def step(self, gradient: Factors, stepsize: Tensor, momentum: float) -> None:
-        self._count += 1
-        unit, norm = _normalised(gradient)
-        direction, _ = _normalised(self._preconditioned(unit))
-        # The norm of what is stepped along, if the new direction is orthogonal to the momentum.
-        length = (momentum**4 * self._momentum_square + (1 + momentum) ** 2).sqrt_()
-        entries = self._sides[0].active * self._sides[1].active
-        factor = stepsize * self._settling(norm) * entries.sqrt_() / length
-        squares = []
-        for rows, new, (weights, past) in self._tiles.of(self._weights, self._momentum):
-            torch.mm(direction.left[:, rows].T, direction.right, out=new)
-            torch.add(new, past, alpha=momentum, out=past)
-            squares.append(squared_norm(past))
-            weights.addcmul_(new.add_(past, alpha=momentum), factor, value=-1)
-        self._momentum_square = torch.stack(squares).sum()
+    def step(
+        self,
+        mean: Mean,
+        moving: Mask,
+        counts: NDArray[np.int64],
+        stepsizes: NDArray[np.float64],
+        momentum: float,
+        refresh: bool,
+    ) -> None:
+        """Move the matrices that are ``moving``. ``counts`` includes this step."""
+        if not moving.any():
+            if refresh:
+                for side in self._sides:
+                    side.refresh()
+            return
+        distance, delayed = response(self.stack)
+        carried = (1 - momentum) * delayed / (1 - delayed)  # the old momentum's weight beside the direction's
+        gain = distance * (1 - delayed) * math.sqrt(1 + carried**2 / (1 - momentum**2))
+        first = 1 / np.maximum(counts, 1)
+        on, stepsize, kept, memory, recent_rate, usual_rate = self.stack.columns(
+            moving,
+            moving * stepsizes * gain,
+            np.where(moving, momentum, 1),
+            np.where(moving, curvature.MEMORY, 1),
+            moving * np.maximum(0.2, first),
+            moving * np.maximum(1 - SECOND_MOMENT, first),
+        )
+        refresh |= any(count in FIRST_REFRESHES for count in counts[moving].tolist())
+        whitened, norms = self._whitened(mean, on, None if moving.all() else memory, refresh)
+        direction = _flattened(whitened)
+        stepsize = stepsize * self._settling(norms, recent_rate, usual_rate)
+        stepsize *= (self._sides[0].active * self._sides[1].active).sqrt_()
+        if carried:
+            # Divide by the norm of what is stepped along, were the new direction orthogonal to the momentum.
+            stepsize *= (self._momentum_square * carried**2).add_(1).rsqrt_()
+            self._momentum_square.mul_(kept).mul_(kept).add_(on)
+            self._move_with_momentum(direction, moving, stepsize, kept, carried / momentum)
+        else:
+            self._move(direction, moving, stepsize)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dicts(self) -> dict[int, dict[str, Any]]:
+        """Views of each slot's state."""
         return {
-            "count": self._count,
-            "momentum": self._momentum,
-            "momentum_square": self._momentum_square,
-            "sizes": self._sizes,
-            "curvature": [side.state_dict() for side in self._sides],
+            index: {
+                "momentum": self._momentum[member],
+                "momentum_square": self._momentum_square[member, 0, 0],
+                "sizes": self._sizes[member, :, 0],
+                "curvature": [side.state_dict(member) for side in self._sides],
+            }
+            for member, index in enumerate(self.stack.indices)
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._count = state["count"]
-        self._momentum.copy_(state["momentum"])
-        self._momentum_square.copy_(state["momentum_square"])
-        self._sizes.copy_(state["sizes"])
-        for side, saved in zip(self._sides, state["curvature"], strict=True):
-            side.load_state_dict(saved)
+    def _whitened(
+        self, mean: Mean, on: Tensor, memory: Tensor | None, refresh: bool
+    ) -> tuple[Factors, Tensor]:
+        """The gradients at unit norm, after curvature on both sides; and their norms."""
+        unit = mean.factor / (size := largest(mean.factor))
+        norms = torch.linalg.vector_norm(unit, dim=(1, 2), keepdim=True)
+        unit *= on / norms.clamp(min=1e-10)
+        own, other = self._sides if mean.is_left else reversed(self._sides)
+        # The basis is orthonormal, so it has no part in the norm, or in the Gram matrix of the factor's side.
+        factor = own.whitened(unit, None, memory, refresh)
+        basis = other.whitened(mean.basis, torch.bmm(unit, unit.mT), memory, refresh)
+        return Factors(factor, basis) if mean.is_left else Factors(basis, factor), norms.mul_(size)
 
-    def _preconditioned(self, gradient: Factors) -> Factors:
-        rows, columns = self._sides
-        rows.observe(gradient.left, gradient.right)
-        columns.observe(gradient.right, gradient.left)
-        if self._count in (1, 3, 8) or self._count % REFRESH_INTERVAL == 0:
-            rows.refresh()
-            columns.refresh()
-        return Factors(rows.apply(gradient.left), columns.apply(gradient.right))
-
-    def _settling(self, norm: Tensor) -> Tensor:
+    def _settling(self, norms: Tensor, recent_rate: Tensor, usual_rate: Tensor) -> Tensor:
         """1, until the gradient vanishes. Steps of a fixed length would circle round a minimum for ever."""
-        recent, usual = self._sizes.unbind()
-        recent.lerp_(norm, max(0.2, 1 / self._count))
-        usual.lerp_(norm, max(1 - SECOND_MOMENT, 1 / self._count))
-        return (recent / (SETTLING * usual).clamp_(min=torch.finfo(norm.dtype).tiny)).clamp_(max=1)
+        recent, usual = self._sizes[:, :1], self._sizes[:, 1:]
+        recent.lerp_(norms, recent_rate)
+        usual.lerp_(norms, usual_rate)
+        return (recent / (SETTLING * usual).clamp_(min=torch.finfo(norms.dtype).tiny)).clamp_(max=1)
+
+    def _move(self, direction: Factors, moving: Mask, stepsize: Tensor) -> None:
+        left, right = direction.left.mT, direction.right * stepsize
+        for tile in self.stack.tiles(moving):
+            if len(tile.weights) == 1:
+                tile.weights[0][None].baddbmm_(tile.of(left), right[tile.members], alpha=-1)
+            else:
+                torch.bmm(tile.of(left), right[tile.members], out=tile.scratch)
+                torch._foreach_sub_(tile.weights, list(tile.scratch_parts))
+
+    def _move_with_momentum(
+        self, direction: Factors, moving: Mask, stepsize: Tensor, kept: Tensor, share: float
+    ) -> None:
+        for tile in self.stack.tiles(moving):
+            past = tile.of(self._momentum)
+            new = torch.bmm(tile.of(direction.left.mT), direction.right[tile.members], out=tile.scratch)
+            torch.addcmul(new, past, kept[tile.members], out=past)
+            new.lerp_(past, share)
+            if len(tile.weights) == 1:
+                tile.weights[0][None].addcmul_(new, stepsize[tile.members], value=-1)
+            else:
+                new.mul_(stepsize[tile.members])
+                torch._foreach_sub_(tile.weights, list(tile.scratch_parts))
 
 
-def _normalised(matrix: Factors) -> tuple[Factors, Tensor]:
-    """The matrix divided by its norm, and that norm. No square overflows or vanishes on the way."""
-    tiny = torch.finfo(matrix.left.dtype).tiny
-    sizes = [factor.abs().amax().clamp_(min=tiny) for factor in matrix]
-    left, right = matrix.left / sizes[0], matrix.right / sizes[1]
-    norm = Factors(left, right).norm()
-    return Factors(left.div_(norm.clamp(min=1e-10)), right), norm * sizes[0] * sizes[1]
+def _flattened(matrices: Factors) -> Factors:
+    """With nearly equal singular values, as under Muon (Jordan and others, 2024), and a norm of 1 or 0.
+
+    Curvature magnifies a direction that it has not seen yet, which would else take the whole step.
+    """
+    is_tall = matrices.left.shape[2] > matrices.right.shape[2]
+    long, short = matrices if is_tall else matrices[::-1]
+    long_gram, short_gram = torch.bmm(long, long.mT), torch.bmm(short, short.mT)
+    product = torch.bmm(short_gram, long_gram)  # its eigenvalues are the squares of the singular values
+    product /= product.diagonal(dim1=1, dim2=2).mean(dim=1).clamp_(min=1e-30)[:, None, None]
+    shifts, weights = _shifts(product.shape[1], product.dtype, product.device)
+    mix = torch.linalg.inv_ex(product + shifts).inverse.mul_(weights).sum(dim=0)
+    square = (mix @ short_gram @ mix.mT).mul_(long_gram).sum((1, 2), keepdim=True)
+    short = torch.bmm(mix.mul_(square.clamp_(min=1e-30).rsqrt_()), short)
+    return Factors(long, short) if is_tall else Factors(short, long)
+
+
+@lru_cache(maxsize=256)
+def _shifts(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    shifts = torch.tensor(_FLATTENING_SHIFTS, dtype=dtype, device="cpu").view(-1, 1, 1, 1)
+    return (shifts * torch.eye(size, dtype=dtype, device="cpu")).to(device), shifts.sqrt().to(device)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..minibatch import Slot
-from .residual import Gradient
+from .gradients import Gradient
 
 COORDINATES = 128
 NOISE_RATIO = 1.0  # gather until the noise of the mean is this share of the signal's square
@@ -24,8 +24,8 @@ MEMORY = 0.8
 GROWTH = 4  # exchanges for each further gradient that a period may have
 
 
-class Watch(NamedTuple):
-    """One node's view of the watched coordinates in the current period."""
+class Noise(NamedTuple):
+    """One node's view of the watched coordinates in the current period, on the CPU."""
 
     total: Tensor
     last: Tensor
@@ -33,23 +33,23 @@ class Watch(NamedTuple):
     count: int  # type: ignore[assignment]
 
     @classmethod
-    def first(cls, like: Tensor, budget: int) -> "Watch":
-        zeros = like.new_zeros(COORDINATES if budget > 1 else 0)
-        return cls(zeros, zeros, like.new_zeros(()), 0)
+    def first(cls, like: Tensor, budget: int) -> "Noise":
+        zeros = torch.zeros(COORDINATES if budget > 1 else 0, dtype=like.dtype, device="cpu")
+        return cls(zeros, zeros, zeros.new_zeros(()), 0)
 
-    def observed(self, slots: Sequence[Slot], gradients: Sequence[Gradient | None], salt: int) -> "Watch":
-        if not len(self.total):
+    def observed(self, slots: Sequence[Slot], gradient: Gradient, salt: int) -> "Noise":
+        if not len(self.total) or not gradient.present.any():
             return self
-        sample = _sample(slots, gradients, salt, self.total)
+        sample = _sample(slots, gradient, salt).to(self.total)
         scatter = self.scatter + (sample - self.last).square().sum() / 2 if self.count else self.scatter
-        return Watch(self.total + sample, sample, scatter, self.count + 1)
+        return Noise(self.total + sample, sample, scatter, self.count + 1)
 
     def evidence(self) -> NDArray[np.float32]:
         """The period's mean, and the variance of one gradient."""
         if not len(self.total):
             return np.zeros(0, np.float32)
         variance = self.scatter / max(1, self.count - 1)
-        return torch.cat([self.total / max(1, self.count), variance[None]]).float().cpu().numpy()
+        return torch.cat([self.total / max(1, self.count), variance[None]]).float().numpy()
 
 
 class Period(NamedTuple):
@@ -61,7 +61,7 @@ class Period(NamedTuple):
 
     def following(self, evidence: NDArray[np.float32], budget: int) -> "Period":
         if budget == 1:
-            return self
+            return self._replace(exchanges=self.exchanges + 1)
         *mean, noise = evidence.tolist()
         share, square = self.noise_share, math.fsum(value * value for value in mean)
         if self.length > 1 and 0 < square + noise < math.inf:
@@ -73,18 +73,20 @@ class Period(NamedTuple):
         return Period(length, share, self.exchanges + 1)
 
 
-def _sample(slots: Sequence[Slot], gradients: Sequence[Gradient | None], salt: int, like: Tensor) -> Tensor:
+def _sample(slots: Sequence[Slot], gradient: Gradient, salt: int) -> Tensor:
     """Scattered coordinates of every tensor, folded into one short vector. ``salt`` picks others."""
-    parts = []
-    for slot, gradient in zip(slots, gradients, strict=True):
-        length = slot.span.stop - slot.span.start
-        stride = length // (4 * len(like)) | 1
-        picks = slice(salt % stride, length // stride * stride, stride)
-        if gradient is None:
-            parts.append(like.new_zeros(length // stride))
-        else:
-            parts.append(gradient.values[picks].to(like.dtype) * (gradient.factor * math.sqrt(stride)))
-    sample = torch.cat([*parts, like.new_zeros(-sum(map(len, parts)) % len(like))]).view(-1, len(like))
+    lengths = np.array([slot.span.stop - slot.span.start for slot in slots])
+    strides = lengths // (4 * COORDINATES) | 1
+    counts = lengths // strides
+    picks = [
+        values[salt % stride : count * stride : stride]
+        for values, stride, count in zip(gradient.values, strides.tolist(), counts.tolist(), strict=True)
+        if values is not None
+    ]
+    weights = np.repeat(np.sqrt(strides) * gradient.factor, counts)
+    sample = np.zeros(len(weights) + -len(weights) % COORDINATES)
+    sample[np.flatnonzero(np.repeat(gradient.present, counts))] = torch.cat(picks).cpu().double().numpy()
     generator = torch.Generator("cpu").manual_seed(salt)
-    signs = torch.randint(2, sample.shape, generator=generator, dtype=torch.int8, device="cpu") * 2 - 1
-    return (sample * signs.to(like.device)).sum(dim=0)
+    signs = torch.randint(2, weights.shape, generator=generator, dtype=torch.int8, device="cpu") * 2 - 1
+    sample[: len(weights)] *= weights * signs.numpy()
+    return torch.from_numpy(sample.reshape(-1, COORDINATES).sum(axis=0))

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,22 +20,25 @@ _FIELDS = struct.Struct("<IIHH???")
 class Header(NamedTuple):
     """What a subtree reports besides its sum. The root's is the same for all, so all decide alike."""
 
-    weights: int  # a checksum
-    options: int  # a checksum of the leader's
-    leader: int  # the place by seniority of the longest-serving member that still has data, or NOBODY
-    writers: int  # nodes whose weights were changed from outside
-    weights_differ: bool
-    options_differ: bool
-    leaders_differ: bool  # the options also differ among the ranks that have data
     used: NDArray[np.bool_]  # for each tensor, whether any node had a gradient
     sent: NDArray[np.bool_]  # and whether its values follow
     evidence: NDArray[np.float32]  # for the rule of local steps, summed
+    weights: int  # a checksum
+    options: int  # a checksum of the leader's
+    leader: int  # the place, by seniority, of the first node that still has data; or NOBODY
+    writers: int  # nodes whose weights were changed from outside
+    weights_differ: bool = False
+    options_differ: bool = False
+    leaders_differ: bool = False  # the options also differ among the ranks that have data
 
     def merged(self, other: "Header") -> "Header":
         first = min(self, other, key=lambda header: header.leader)
         differ = self.options != other.options
         both_lead = NOBODY not in (self.leader, other.leader)
         return Header(
+            self.used | other.used,
+            self.sent | other.sent,
+            self.evidence + other.evidence,
             self.weights,
             first.options,
             first.leader,
@@ -43,9 +46,6 @@ class Header(NamedTuple):
             self.weights_differ or other.weights_differ or self.weights != other.weights,
             self.options_differ or other.options_differ or differ,
             self.leaders_differ or other.leaders_differ or (differ and both_lead),
-            self.used | other.used,
-            self.sent | other.sent,
-            self.evidence + other.evidence,
         )
 
     def of_used(self) -> "Header":
@@ -53,7 +53,7 @@ class Header(NamedTuple):
         return self._replace(sent=self.sent & self.used)
 
     def to_bytes(self) -> bytes:
-        data = _FIELDS.pack(*self[:-3]) + np.packbits([self.used, self.sent]).tobytes()
+        data = _FIELDS.pack(*self[3:]) + np.packbits([self.used, self.sent]).tobytes()
         if self.used.any():
             data += self.evidence.astype("<f4").tobytes()
         return data + bytes(-len(data) % 8)  # so that the values are aligned
@@ -68,24 +68,38 @@ class Header(NamedTuple):
         if used.any():
             evidence = np.frombuffer(data, "<f4", len(evidence), end)
             end += evidence.nbytes
-        return Header(*fields, used, sent, evidence), end + -end % 8  # type: ignore[call-arg]
+        return Header(used, sent, evidence, *fields), end + -end % 8
 
 
 class Layout:
     """Where each tensor lies in the flat values of one exchange, and how those become bytes."""
 
-    def __init__(self, lengths: Sequence[int], codec: Codec) -> None:
-        self._lengths, self._codec = lengths, codec
-        self._rooms = [padded(length, codec) for length in lengths]
-        *self._starts, self.length = accumulate(self._rooms, initial=0)
+    def __init__(self, runs: Sequence[tuple[Sequence[int], int]], codec: Codec) -> None:
+        """``runs`` lie one after another. Each has some slots, and the length that all of those have."""
+        self.runs, self._codec = runs, codec
+        self._order = [index for indices, _ in runs for index in indices]
+        self._rooms = [padded(length, codec) for indices, length in runs for _ in indices]
+        sizes = (len(indices) * padded(length, codec) for indices, length in runs)
+        self._starts = list(accumulate(sizes, initial=0))
+        self.length = self._starts[-1]
 
-    def parts(self, values: Tensor) -> list[Tensor]:
-        return [values[start : start + n] for start, n in zip(self._starts, self._lengths, strict=True)]
+    def run(self, values: Tensor, number: int) -> Tensor:
+        """That run's values, with a row for each slot."""
+        indices, length = self.runs[number]
+        return values[self._starts[number] : self._starts[number + 1]].view(len(indices), -1)[:, :length]
+
+    def vectors(self, values: Tensor) -> list[Tensor]:
+        """The values of the first slot of each run."""
+        return [values[start : start + n] for start, (_, n) in zip(self._starts, self.runs, strict=False)]
+
+    def rooms(self, values: Tensor, wanted: NDArray[np.bool_]) -> list[Tensor]:
+        """The values of the ``wanted`` slots, with their padding."""
+        return list(compress(values.split(self._rooms), wanted[self._order]))
 
     def encode(self, header: Header, values: Tensor) -> Tensor:
         """A message, on the CPU. A tensor that is not sent takes no room in it."""
         if not header.sent.all():
-            values = torch.cat([values[:0], *self._rooms_sent(header, values)])
+            values = torch.cat([values[:0], *self.rooms(values, header.sent)])
         head = header.to_bytes()
         message = torch.empty(len(head) + self._codec.size(values), dtype=torch.uint8, device="cpu")
         message.numpy()[: len(head)] = np.frombuffer(head, np.uint8)
@@ -99,7 +113,7 @@ class Layout:
             header, start = own.read(message.numpy())
         except struct.error as error:
             raise ValueError from error
-        packed = like[: int(np.dot(header.sent, self._rooms))]
+        packed = like[: int(np.dot(header.sent[self._order], self._rooms))]
         if len(message) != start + self._codec.size(packed):
             raise ValueError
         if len(packed):
@@ -107,10 +121,6 @@ class Layout:
         if header.sent.all():
             return header, packed
         values = torch.zeros_like(like)
-        rooms = self._rooms_sent(header, values)
-        for room, part in zip(rooms, packed.split([len(room) for room in rooms]), strict=True):
-            room.copy_(part)
+        if rooms := self.rooms(values, header.sent):
+            torch._foreach_copy_(rooms, packed.split([len(room) for room in rooms]))
         return header, values
-
-    def _rooms_sent(self, header: Header, values: Tensor) -> list[Tensor]:
-        return [room for room, sent in zip(values.split(self._rooms), header.sent, strict=True) if sent]

@@ -4,324 +4,256 @@ Nothing changes until the network's answer is in, and then all changes at once. 
 or spoilt by a lost node, leaves no trace.
 """
 
-import contextlib
-import logging
 import math
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from ..interrupts import deferred_interrupt
 from ..minibatch import Context, Gradients, Options
-from . import trigger, unity
-from .local_steps import Period, Watch
-from .message import NOBODY, Header, Layout
-from .plan import CODECS, Plan, make_plan
-from .residual import Gradient, Residual
+from . import trigger
+from .consistency import Agreed, Consistency, Repairs
+from .gradients import Gradient, Screen
+from .local_steps import Noise, Period
+from .message import Header, Layout
+from .plan import Plan, make_plan
+from .precision import full_precision
+from .pruning import PruningAlarm
+from .residual import Origins, Residuals
 from .settings import SharedSettings
-from .solvers import BuiltInSolver, Means, Origins, Solver, UserSolver
-from .tiles import Tiles
+from .solvers import BuiltInSolver, Solver, UserSolver, tensors_in
+from .stacks import Mask
 from .tree_sum import Total, sum_over_tree
 from .trigger import Trigger
 
-_log = logging.getLogger("torchdqn")
-
 
 class Gathered(NamedTuple):
-    """What a node knows of its own gradients since the last exchange, besides the residuals."""
+    """What a node knows of its own gradients, besides the residuals."""
 
-    steps: int
-    used: NDArray[np.bool_]  # for each tensor, whether it had a gradient
+    steps: int  # since the last exchange
+    used: Mask  # for each tensor, whether it had a gradient since then
     trigger: Trigger
-    watch: Watch
-
-
-class Draft(NamedTuple):
-    """What a node would know after this step."""
-
-    gradients: list[Gradient | None]
-    gathered: Gathered
-    offered: NDArray[np.bool_]  # for each tensor, whether its part of the message was filled
-    spoilt: bool = False  # by inf or NaN, so the gradients were left out
+    noise: Noise
+    screen: Screen
 
 
 class SharedExchange:
     def __init__(self, context: Context, options: Options, settings: SharedSettings) -> None:
-        self._context, self._settings = context, settings
+        self._context, self._options, self._settings = context, options, settings
         self._x, self._slots, self._network = context.x, context.slots, context.network
-        self._tiles = Tiles(self._x)
+        self._groups = [slot.group for slot in self._slots]
         self._use(make_plan(self._x, self._slots, settings))
-        self._solver: Solver
-        if settings.local_optimizer is None:
-            self._solver = BuiltInSolver(context, self._tiles, settings.like_adamw)
-        else:
-            self._solver = UserSolver(context, options, settings.local_optimizer)
         usual = trigger.THRESHOLD if settings.local_optimizer is None else 0.0
         self._threshold = usual if settings.trigger_threshold is None else settings.trigger_threshold
-        self._gathered = self._nothing_gathered(Trigger.first(len(self._slots), self._x))
+        self._gathered = self._nothing_gathered(Trigger.first(len(self._slots), self._x), Screen())
         self._period = Period()
-        self._repairs = unity.Repairs()
-        self._left_checksum: int | None = None
-        self._skipped = 0
-        self._warned_of_options = False
+        self._is_calibrated = False
+        self._consistency = Consistency(context, lambda: list(tensors_in(self._common())))
 
+    @torch.no_grad()
     def step(self, gradients: Gradients | None, scale: Tensor | float, options: Options) -> None:
-        device = self._x.device.type
-        in_autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-        with (
-            torch.no_grad(),
-            torch.autocast(device, enabled=False) if in_autocast else contextlib.nullcontext(),
-        ):
-            own = self._own_gradients(gradients, float(scale), options)
-            if self._gathered.steps + 1 < self._period.length:
-                self._gather(own)
-                return
-            has_data = gradients is None or any(gradient is not None for gradient in gradients)
-            while not self._exchange(own, options, has_data):
-                with deferred_interrupt():
-                    self.on_membership_change()
+        gradient = self._measured(gradients, float(scale))
+        self._pruning.observe(gradient)
+        if self._gathered.steps + 1 < self._period.length:
+            self._accumulate(gradient, options)
+            return
+        has_data = gradients is None or bool(gradient.present.any())
+        while not self._exchange(gradient, options, has_data):
+            with deferred_interrupt():
+                self.on_membership_change()
 
     def settle(self) -> None:
         """No message outlives a step."""
 
     def on_membership_change(self) -> None:
         """On skewed data the residuals are large and cancel each other, so if one is lost all must go."""
-        for residual in self._residuals:
-            residual.values.zero_()
-        self._gathered = self._nothing_gathered(Trigger.first(len(self._slots), self._x))
+        self._residuals.clear()
+        self._gathered = self._nothing_gathered(
+            Trigger.first(len(self._slots), self._x), self._gathered.screen
+        )
         self._period = self._period._replace(length=1)
-        self._left_checksum = None
+        self._is_calibrated = False
+        self._consistency.forget()
 
-    def _gather(self, gradients: list[Gradient | None]) -> None:
+    def _accumulate(self, gradient: Gradient, options: Options) -> None:
         """A local step: the gradient joins the residual, and the weights wait for the exchange."""
-        draft = self._draft(gradients, [None] * len(gradients), {})
+        gradient, gathered = self._admitted(gradient, self._gathered.screen, options)
         with deferred_interrupt():
-            for residual, gradient in zip(self._residuals, draft.gradients, strict=True):
-                if gradient is not None:
-                    residual.absorb(gradient, None)
-            self._count_step(draft, draft.gathered)
+            self._residuals.absorb(gradient)
+            self._count_step(gathered)
 
-    def _exchange(self, gradients: list[Gradient | None], options: Options, has_data: bool) -> bool:
-        """One sum over the network, and a step along it. False, with nothing done, if the members changed."""
-        network, membership = self._network, self._network.membership
-        layout = Layout([residual.length for residual in self._residuals], CODECS[self._plan.codec])
-        values = self._x.new_zeros(layout.length)
-        parts = layout.parts(values)
-        draft = self._draft(gradients, parts, self._ridges(options))
-        fired = draft.gathered.trigger.fires(self._threshold)
-        header = self._header(draft, fired, options, has_data)
-        for index in np.flatnonzero(~header.sent):
-            parts[index].zero_()
+    def _exchange(self, gradient: Gradient, options: Options, has_data: bool) -> bool:
+        """Propose a message, sum it, and apply the sum. False, with nothing done, if the members changed."""
+        network, membership, names = self._network, self._network.membership, self._solver.option_names
+        screen: Screen | None = self._gathered.screen
+        if not self._is_calibrated:
+            screen = self._gathered.screen.calibrated(network, gradient.norm)
+            if network.membership is not membership:
+                return False
+        gradient, gathered = self._admitted(gradient, screen or self._gathered.screen, options)
+        gradient = self._with_weight_decay(gradient, options, gathered.steps)
+        fired = gathered.trigger.fires(self._threshold)
+        sent = (fired & gathered.used) | (gradient.decays != 0)
+        claims = self._consistency.claims(options, names, has_data)
+        layout = self._residuals.layout()
+        with full_precision(self._x.device):
+            message = self._residuals.propose(gradient, sent, layout)
 
-        total = sum_over_tree(network, layout, header, values)
-        if total is None:
+        header = Header(gathered.used, sent, gathered.noise.evidence(), **claims)
+        if (total := sum_over_tree(network, layout, header, message)) is None:
             return False
-        if total.header.options_differ:
-            options = unity.leaders_options(network, total.header, options, self._solver.option_names)
-        weights = None
-        if self._repairs.is_due(total.header, len(membership.members)):
-            weights = unity.lowest_weights(network, self._x, total.header, self._repairs)
+        agreed = self._consistency.agree(total.header, options, names)
         if network.membership is not membership:
             return False
 
-        with deferred_interrupt():
-            self._commit(draft, layout, total, options, weights)
-            self._count_step(draft, self._nothing_gathered(draft.gathered.trigger.after(fired)))
+        with deferred_interrupt(), full_precision(self._x.device):
+            self._apply(gradient, gathered.steps, total, layout, agreed)
+            self._is_calibrated = screen is not None
+            self._count_step(self._nothing_gathered(gathered.trigger.after(fired), gathered.screen))
         return True
 
-    def _commit(
-        self, draft: Draft, layout: Layout, total: Total, options: Options, weights: Tensor | None
-    ) -> None:
-        header, steps, progress = total.header, draft.gathered.steps, self._context.progress
+    def _apply(self, gradient: Gradient, steps: int, total: Total, layout: Layout, agreed: Agreed) -> None:
+        header, residuals, progress = total.header, self._residuals, self._context.progress
         mean = total.values / (steps * len(self._network.membership.members))
-        parts, passed_on = layout.parts(mean), layout.parts(total.passed_on)
-        means: Means = {}
-        for index, (residual, gradient) in enumerate(zip(self._residuals, draft.gradients, strict=True)):
-            sent = header.sent[index]
-            if not header.used[index]:
-                continue
-            if sent or gradient is not None:
-                residual.absorb(gradient, passed_on[index] if sent else None)
-            if index not in self._context.frozen:
-                means[index] = residual.expanded(parts[index]) if sent else None
-            if sent:
-                residual.turn(parts[index])
-        disagreement = 0.0
-        if weights is not None:
-            disagreement = float(torch.dist(self._x, weights))
-            self._x.copy_(weights)
-        if means:
-            self._move(means, options, steps)
-        self._repairs.advance(header, repaired=weights is not None)
-        # Only after a repair is it worth a pass over the weights to tell a user's writing from rounding.
-        self._left_checksum = int(unity.checksum(self._x)) if self._repairs.wait else None
-        if header.leaders_differ and not self._warned_of_options:
-            self._warned_of_options = True
-            unity.warn_of_options(self._network, header, progress.steps + 1)
+        norm = float(torch.linalg.vector_norm(mean))
+        residuals.exchange(gradient.only(header.used), total.passed_on, header.sent, layout)
+        disagreement = self._consistency.adopt(agreed)
+        used = header.used.copy()
+        used[list(self._context.frozen)] = False
+        try:
+            if used.any():
+                self._solver.step(residuals.means(mean, layout), used, header.sent, agreed.options, steps)
+        except FloatingPointError:
+            raise FloatingPointError(
+                f"{self._network.name()}'s weights would become inf or NaN in step {progress.steps + 1}, "
+                "and were left as they were: lower lr, or clip the gradients"
+            ) from None
+        residuals.turn(mean, header.sent, layout, self._period.exchanges)
+        self._consistency.finish(header, agreed)
         budget = self._settings.max_local_steps
         self._period = self._period.following(header.evidence, budget)
         progress.iterations += 1
         progress.diagnostics = {
             "disagreement": disagreement,
-            "tracker_norm": float(torch.linalg.vector_norm(mean)),
+            "tracker_norm": norm,
             "drift": 0.0,
             "local_steps": steps,
             "stop_reason": "budget" if steps == budget else "signal",
             "gossip_rounds": 1,
         }
 
-    def _move(self, means: Means, options: Options, gradients: int) -> None:
-        try:
-            self._solver.step(means, options, gradients)
-        except FloatingPointError:
-            raise FloatingPointError(
-                f"rank {self._network.rank}'s weights would become inf or NaN in step "
-                f"{self._context.progress.steps + 1}, and were left as they were: lower lr, or clip the "
-                "gradients"
-            ) from None
-
-    def _own_gradients(
-        self, gradients: Gradients | None, scale: float, options: Options
-    ) -> list[Gradient | None]:
-        own: list[Gradient | None] = [None] * len(self._slots)
-        resting = self._resting(options)
-        for index, (slot, values) in enumerate(zip(self._slots, gradients or [], strict=False)):
-            if values is not None and not resting[index]:
-                own[index] = Gradient(slot.flatten(values), 1 / scale if scale else math.inf)
-        return own
-
-    def _resting(self, options: Options) -> list[bool]:
-        built_in = self._settings.local_optimizer is None
-        still = [built_in and float(group["lr"]) == 0 for group in options]
-        return [i in self._context.frozen or still[slot.group] for i, slot in enumerate(self._slots)]
-
-    def _ridges(self, options: Options) -> dict[int, float]:
-        """The tree's root adds the weight decay of all nodes: it alone learns in time what is in use."""
-        network, settings = self._network, self._settings
-        is_root = not network.membership.tree.in_degree(network.rank)
-        if not is_root or settings.like_adamw or settings.local_optimizer is not None:
-            return {}
-        gradients = len(network.membership.members) * (self._gathered.steps + 1)
-        by_group, resting = [float(group["weight_decay"]) for group in options], self._resting(options)
-        decays = enumerate(by_group[slot.group] for slot in self._slots)
-        return {i: decay * gradients for i, decay in decays if decay and not resting[i]}
-
-    def _draft(
-        self, gradients: list[Gradient | None], parts: Sequence[Tensor | None], ridges: dict[int, float]
-    ) -> Draft:
-        """Measure the gradients and fill the parts of the message, with no change to the state."""
-        before, nothing, terms = self._gathered, self._x.new_zeros(()), list(gradients)
-        used = before.used | [gradient is not None for gradient in gradients]
-        offered = used.copy()
-        for index, ridge in ridges.items():
-            own, weights = gradients[index], self._x[self._slots[index].span]
-            terms[index] = Gradient(weights, ridge) if own is None else own._replace(ridge=ridge)
-            offered[index] = True
-        squares = [
-            residual.propose(term, part) if is_offered else nothing
-            for residual, term, part, is_offered in zip(self._residuals, terms, parts, offered, strict=True)
+    def _measured(self, gradients: Gradients | None, scale: float) -> Gradient:
+        values = [
+            None if own is None else slot.flatten(own)
+            for slot, own in zip(self._slots, gradients or [None] * len(self._slots), strict=True)
         ]
-        norms = torch.stack(squares).sqrt_()
-        if not math.isfinite(norms.max()):
-            for part in parts:
-                if part is not None:
-                    part.zero_()
-            return self._draft([None] * len(gradients), parts, {})._replace(spoilt=True)
-        watch = before.watch
-        if any(gradient is not None for gradient in gradients):
-            watch = watch.observed(self._slots, gradients, self._period.exchanges)
-        return Draft(terms, Gathered(before.steps + 1, used, before.trigger.observed(norms), watch), offered)
+        return Gradient.measured(values, 1 / scale if scale else math.inf, self._x)
 
-    def _header(self, draft: Draft, fired: Tensor, options: Options, has_data: bool) -> Header:
-        words = torch.cat([unity.checksum(self._x), fired.to(torch.int32)]).cpu().numpy()
-        checksum = int(words[0])
-        return Header(
-            weights=checksum % (1 << 32),
-            options=unity.options_checksum(unity.numbers_of(options, self._solver.option_names)),
-            leader=self._network.membership.seniority.index(self._network.rank) if has_data else NOBODY,
-            writers=self._left_checksum not in (None, checksum),
-            weights_differ=False,
-            options_differ=False,
-            leaders_differ=False,
-            used=draft.gathered.used,
-            sent=draft.offered & words[1:].astype(bool),
-            evidence=draft.gathered.watch.evidence(),
-        )
+    def _admitted(self, gradient: Gradient, screen: Screen, options: Options) -> tuple[Gradient, Gathered]:
+        """What is used of this step's gradient, and what the node would know after it."""
+        before = self._gathered
+        gradient, screen = screen.passed(gradient)
+        gradient = gradient.only(self._trained(options))
+        trigger = before.trigger.observed(gradient.norms * abs(gradient.factor))
+        noise = before.noise.observed(self._slots, gradient, self._period.exchanges)
+        return gradient, Gathered(before.steps + 1, before.used | gradient.present, trigger, noise, screen)
 
-    def _count_step(self, draft: Draft, gathered: Gathered) -> None:
-        progress = self._context.progress
-        self._gathered = gathered
+    def _trained(self, options: Options) -> Mask:
+        is_built_in = self._settings.local_optimizer is None
+        trained = np.array([not is_built_in or float(group["lr"]) != 0 for group in options])[self._groups]
+        trained[list(self._context.frozen)] = False
+        return trained
+
+    def _with_weight_decay(self, gradient: Gradient, options: Options, steps: int) -> Gradient:
+        """The tree's root adds that of all nodes: it alone learns in time which tensors are in use."""
+        membership, settings = self._network.membership, self._settings
+        if settings.like_adamw or settings.local_optimizer or membership.tree.in_degree(self._network.rank):
+            return gradient
+        decays = np.array([float(group["weight_decay"]) for group in options])[self._groups]
+        return gradient._replace(decays=decays * self._trained(options) * (len(membership.members) * steps))
+
+    def _count_step(self, gathered: Gathered) -> None:
+        progress, before, self._gathered = self._context.progress, self._gathered, gathered
         progress.steps += 1
-        self._skipped += draft.spoilt
-        progress.diagnostics = progress.diagnostics | {"skipped_steps": self._skipped}
-        if draft.spoilt and self._skipped.bit_count() == 1:  # the 1st, 2nd, 4th, ... time
-            _log.warning(
-                "rank %d skips step %d, whose gradient is inf or NaN (%d such so far)",
-                *(self._network.rank, progress.steps, self._skipped),
-            )
+        progress.diagnostics = progress.diagnostics | {"skipped_steps": gathered.screen.skipped}
+        gathered.screen.report(before.screen, self._network.name(), progress.steps)
 
-    def _nothing_gathered(self, trigger: Trigger) -> Gathered:
-        watch = Watch.first(self._x, self._settings.max_local_steps)
-        return Gathered(0, np.zeros(len(self._slots), bool), trigger, watch)
+    def _nothing_gathered(self, trigger: Trigger, screen: Screen) -> Gathered:
+        noise = Noise.first(self._x, self._settings.max_local_steps)
+        return Gathered(0, np.zeros(len(self._slots), bool), trigger, noise, screen)
 
     def _use(self, plan: Plan) -> None:
-        self._plan = plan
-        self._residuals = [
-            Residual(self._x, slot, rank, self._tiles)
-            for slot, rank in zip(self._slots, plan.ranks, strict=True)
-        ]
+        settings = self._settings
+        with full_precision(self._x.device):
+            self._plan, self._residuals = plan, Residuals(self._x, self._slots, plan)
+        self._solver: Solver
+        if settings.local_optimizer is None:
+            self._solver = BuiltInSolver(
+                self._context, self._residuals.stacks, plan.long_side, settings.like_adamw
+            )
+        else:
+            self._solver = UserSolver(self._context, self._options, settings.local_optimizer)
+        self._pruning = PruningAlarm(self._context, [i for i, rank in enumerate(plan.ranks) if rank])
+
+    def _common(self) -> dict[str, Any]:
+        return {
+            "plan": self._plan._asdict(),
+            "bases": self._residuals.bases(),
+            "solver": self._solver.state_dict(),
+            "period": self._period._asdict(),
+            "repairs": asdict(self._consistency.repairs),
+            "is_calibrated": self._is_calibrated,
+        }
 
     def state_dict(self) -> dict[str, Any]:
         gathered = self._gathered
-        projections = [residual.projection for residual in self._residuals]
-        common = {
-            "plan": self._plan._asdict(),
-            "bases": [p and {"basis": p.basis, "sends_left": p.sends_left} for p in projections],
-            "solver": self._solver.state_dict(),
-            "period": self._period._asdict(),
-            "repairs": asdict(self._repairs),
-        }
         own = {
-            "residuals": [residual.values for residual in self._residuals],
+            "residuals": self._residuals.values(),
             "steps": gathered.steps,
             "used": gathered.used.tolist(),
-            "trigger": gathered.trigger._asdict(),
-            "watch": gathered.watch._asdict(),
-            "skipped": self._skipped,
+            "trigger": {
+                name: torch.from_numpy(values) for name, values in gathered.trigger._asdict().items()
+            },
+            "watch": gathered.noise._asdict(),
+            **gathered.screen._asdict(),
         }
-        return {"common": common, "own": own}
+        return {"common": self._common(), "own": own}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._use(Plan(**state["common"]["plan"]))
-        self.carry_over(state, range(len(self._slots)))
+        self._load(state, range(len(self._slots)), Plan(**state["common"]["plan"]))
 
     def carry_over(self, state: dict[str, Any], origins: Origins) -> None:
-        common, own, x = state["common"], state["own"], self._x
+        self._load(state, origins, self._plan._replace(long_side=state["common"]["plan"]["long_side"]))
+        if None in origins:  # more tensors have a larger gradient, which is no spike
+            self._gathered = self._gathered._replace(screen=self._gathered.screen._replace(peak=0.0))
+            self._is_calibrated = False
+
+    def _load(self, state: dict[str, Any], origins: Origins, plan: Plan) -> None:
+        common, own = state["common"], state["own"]
+        if plan != self._plan:
+            del self._residuals, self._solver  # so that the device never holds both
+            self._use(plan)
         self.on_membership_change()
         self._solver.load(common["solver"], origins)
-        self._period, self._repairs = Period(**common["period"]), unity.Repairs(**common["repairs"])
-        kept = [(index, origin) for index, origin in enumerate(origins) if origin is not None]
-        for index, origin in kept:
-            residual = self._residuals[index]
-            if residual.projection is not None and common["plan"]["ranks"][origin] == self._plan.ranks[index]:
-                saved = common["bases"][origin]
-                basis = saved["basis"].to(x, copy=True)
-                residual.projection = residual.projection._replace(
-                    basis=basis, sends_left=saved["sends_left"]
-                )
+        self._residuals.load_bases(
+            [None if origin is None else common["bases"][origin] for origin in origins]
+        )
+        self._period, self._consistency.repairs = Period(**common["period"]), Repairs(**common["repairs"])
+        self._is_calibrated = common["is_calibrated"]
         if own is None:
             return
-        fresh = self._gathered
-        for index, origin in kept:
-            self._residuals[index].values.copy_(own["residuals"][origin])
-            fresh.used[index] = own["used"][origin]
-            for name, values in fresh.trigger._asdict().items():
-                values[index] = own["trigger"][name][origin]
-        watch = Watch._make(v.to(x, copy=True) if isinstance(v, Tensor) else v for v in Watch(**own["watch"]))
-        self._gathered = fresh._replace(steps=own["steps"], watch=watch)
-        self._skipped = own["skipped"]
+        fresh, residuals = self._gathered, self._residuals.values()
+        for index, origin in enumerate(origins):
+            if origin is not None:
+                residuals[index].copy_(own["residuals"][origin])
+                fresh.used[index] = own["used"][origin]
+                for name, values in fresh.trigger._asdict().items():
+                    values[index] = float(own["trigger"][name][origin])
+        noise = Noise._make(
+            v.to("cpu", copy=True) if isinstance(v, Tensor) else v for v in Noise(**own["watch"])
+        )
+        screen = Screen._make(own[name] for name in Screen._fields)
+        self._gathered = fresh._replace(steps=own["steps"], noise=noise, screen=screen)

@@ -12,6 +12,7 @@ from ..._compression.low_rank import choose_ranks
 from ..minibatch import Slot
 from .settings import SharedSettings
 
+LONG_SIDE = 1024
 CODECS: dict[str, Codec] = {
     "exact": EXACT,
     "bf16": Cast(torch.bfloat16),
@@ -23,14 +24,16 @@ CODECS: dict[str, Codec] = {
 class Plan(NamedTuple):
     codec: str
     ranks: list[int | None]  # for each slot; None if it is sent as a vector
+    long_side: int  # a longer side of a matrix has small blocks of curvature
 
 
 def make_plan(x: Tensor, slots: Sequence[Slot], settings: SharedSettings) -> Plan:
     budget = message_budget(len(x), settings)
+    long_side = LONG_SIDE * (8 if settings.like_adamw else 1)
     fitting = [name for name in ("exact", "int8") if _dense_size(x, slots, CODECS[name]) <= budget]
     if settings.local_optimizer is not None:
         # Adam and its like divide coordinate by coordinate, so they need each one, and more than 4 bits.
-        return Plan(settings.compression or [*fitting, "int8"][0], [None] * len(slots))
+        return Plan(settings.compression or [*fitting, "int8"][0], [None] * len(slots), long_side)
     shapes = [matrix_shape(slot) for slot in slots]
     vectors = [slot for slot, shape in zip(slots, shapes, strict=True) if shape is None]
     matrices = [shape for shape in shapes if shape is not None]
@@ -39,19 +42,19 @@ def make_plan(x: Tensor, slots: Sequence[Slot], settings: SharedSettings) -> Pla
     blocks = (budget - _dense_size(x, vectors, int4)) / block_bytes - len(matrices) / 2
     ranks = iter(choose_ranks(matrices, blocks * int4.block, highest_rank(len(x), settings)))
     codec = settings.compression or [*fitting, "int4"][0]
-    return Plan(codec, [None if shape is None else next(ranks) for shape in shapes])
+    return Plan(codec, [None if shape is None else next(ranks) for shape in shapes], long_side)
 
 
 def message_budget(parameters: int, settings: SharedSettings) -> float:
     """The bytes for one message.
 
     A sum over a tree sends 2 (n - 1) messages, and ring all-reduce as many float32 copies of the model. So
-    this is 1/44 of all-reduce at 50,000 parameters and 1/216 from a million on. Smaller models get what fits
+    this is 1/44 of all-reduce at 50,000 parameters and 1/204 from a million on. Smaller models get what fits
     into a few packets anyway. Fine-tuning, with ``adamw_lr``, has few steps to make up for a low rank.
     """
     generous = parameters / 11
     if not settings.like_adamw:
-        generous = min(generous, max(parameters, 1e6) / 54)
+        generous = min(generous, max(parameters, 1e6) / 51)
     return max(generous, 4500) * math.sqrt(settings.max_local_steps)
 
 

@@ -1,90 +1,163 @@
-"""Error feedback for one tensor: what a node has not sent yet stays with it, and is sent later."""
+"""Error feedback: what a node has not sent yet stays with it, and is sent later.
+
+Only ``absorb`` changes a residual, so a step can be given up at any time before it.
+"""
 
 import math
-from typing import NamedTuple
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compression.low_rank import Factors, Projection
+from ..._compression.low_rank import Mean, Projection
 from ..minibatch import Slot
-from .plan import matrix_shape
-from .tiles import Tiles, squared_norm
+from .gradients import Gradient
+from .message import Layout
+from .plan import CODECS, Plan
+from .stacks import Mask, Stack, Tile, make_stacks
+
+Origins = Sequence[int | None]
 
 
-class Gradient(NamedTuple):
-    """The gradient ``factor * values + ridge * weights``, which is never formed whole."""
+class Means(NamedTuple):
+    """The network's mean gradient. What was not sent is zero."""
 
-    values: Tensor  # flat, in the parameter's dtype
-    factor: float
-    ridge: float = 0.0
-
-
-class Residual:
-    """A vector is sent as it is, and a matrix as one factor of a ``Projection``.
-
-    Only ``absorb`` changes the residual, so a step can be given up at any time before it.
-    """
-
-    def __init__(self, x: Tensor, slot: Slot, rank: int | None, tiles: Tiles) -> None:
-        shape = None if rank is None else matrix_shape(slot)
-        self._weights = x[slot.span].view(shape or (-1, 1))
-        self._tiles = tiles
-        self.values = torch.zeros_like(self._weights)
-        self.projection = None if rank is None or shape is None else Projection.first(shape, rank, x)
-
-    @property
-    def length(self) -> int:
-        """The number of values in the next message."""
-        return len(self.values) if self.projection is None else math.prod(self.projection.factor_shape)
-
-    def propose(self, gradient: Gradient | None, part: Tensor | None) -> Tensor:
-        """Write into the zeros of ``part`` what the residual plus the gradient sends.
-
-        Returns the gradient's squared norm. Without a part that is all that it does.
-        """
-        matrices = [self.values, self._weights]
-        matrices += [] if gradient is None else [gradient.values.view(self.values.shape)]
-        squares = []
-        for rows, scratch, (residual, weights, *values) in self._tiles.of(*matrices):
-            tile = None if gradient is None else _formed(gradient, values[0], weights, scratch)
-            squares.append(scratch.new_zeros(()) if tile is None else squared_norm(tile))
-            if part is None:
-                continue
-            total = residual if tile is None else torch.add(residual, tile, out=scratch)
-            if self.projection is None:
-                part[rows] = total.view(-1)
-            else:
-                self.projection.project(rows, total, part.view(self.projection.factor_shape))
-        return squares[0] if len(squares) == 1 else torch.stack(squares).sum()
-
-    def absorb(self, gradient: Gradient | None, sent: Tensor | None) -> None:
-        """Add the gradient, and take away what has been sent."""
-        matrices = [self.values, self._weights]
-        matrices += [] if gradient is None else [gradient.values.view(self.values.shape)]
-        taken = None if sent is None else self.expanded(sent)
-        for rows, scratch, (residual, weights, *values) in self._tiles.of(*matrices):
-            if gradient is not None:
-                residual += _formed(gradient, values[0], weights, scratch)
-            if isinstance(taken, Factors):
-                residual.addmm_(taken.left[:, rows].T, taken.right, alpha=-1)
-            elif taken is not None:
-                residual -= taken[rows, None]
-
-    def expanded(self, part: Tensor) -> Tensor | Factors:
-        """What a part of a message stands for: a vector, or a matrix."""
-        if self.projection is None:
-            return part
-        return self.projection.factors(part.view(self.projection.factor_shape))
-
-    def turn(self, mean: Tensor) -> None:
-        """Take the next basis from the network's mean."""
-        if self.projection is not None:
-            self.projection = self.projection.after(mean.view(self.projection.factor_shape))
+    vectors: dict[int, Tensor]  # by slot
+    matrices: list[Mean]  # by stack
 
 
-def _formed(gradient: Gradient, values: Tensor, weights: Tensor, scratch: Tensor) -> Tensor:
-    if gradient.factor == 1 and not gradient.ridge and values.dtype == scratch.dtype:
-        return values
-    scratch.copy_(values).mul_(gradient.factor)
-    return scratch.add_(weights, alpha=gradient.ridge) if gradient.ridge else scratch
+class Residuals:
+    """Those of all slots. A message holds the vectors as they are, and then a factor for each stack."""
+
+    def __init__(self, x: Tensor, slots: Sequence[Slot], plan: Plan) -> None:
+        self.stacks = make_stacks(x, slots, plan)
+        self._x, self._plan = x, plan
+        self._matrices = [_Matrices(stack, x) for stack in self.stacks]
+        self._vectors = [index for index, rank in enumerate(plan.ranks) if rank is None]
+        self._weights = [x[slots[index].span] for index in self._vectors]
+        self._dense = Layout(
+            [([i], len(w)) for i, w in zip(self._vectors, self._weights, strict=True)], CODECS[plan.codec]
+        )
+        self._values = x.new_zeros(self._dense.length)
+
+    def layout(self) -> Layout:
+        """That of the next message."""
+        runs = [(each.stack.indices, math.prod(each.projection.factor_shape)) for each in self._matrices]
+        return Layout([*self._dense.runs, *runs], CODECS[self._plan.codec])
+
+    def propose(self, gradient: Gradient, sent: Mask, layout: Layout) -> Tensor:
+        """The message for the residuals plus the gradient, with zeros for all but the slots ``sent``."""
+        message = self._x.new_zeros(layout.length)
+        self._write_vectors(gradient, message).add_(self._values)
+        for matrices, factor in zip(self._matrices, self._factors(message, layout), strict=True):
+            matrices.propose(gradient, sent[matrices.stack.indices], factor)
+        if not sent.all():
+            torch._foreach_zero_(layout.rooms(message, ~sent))
+        return message
+
+    def absorb(self, gradient: Gradient) -> None:
+        """Add the gradient."""
+        self._values += self._write_vectors(gradient, torch.zeros_like(self._values))
+        for matrices in self._matrices:
+            matrices.absorb(gradient)
+
+    def exchange(self, gradient: Gradient, passed_on: Tensor, sent: Mask, layout: Layout) -> None:
+        """Add the gradient, and take away what the network has got from this node."""
+        change = self._write_vectors(gradient, torch.zeros_like(self._values))
+        self._values += change.sub_(passed_on[: len(change)])
+        for matrices, factor in zip(self._matrices, self._factors(passed_on, layout), strict=True):
+            matrices.absorb(gradient, factor, sent[matrices.stack.indices])
+
+    def means(self, mean: Tensor, layout: Layout) -> Means:
+        """What a message stands for."""
+        factors = zip(self._matrices, self._factors(mean, layout), strict=True)
+        vectors = dict(zip(self._vectors, self._dense.vectors(mean), strict=True))
+        return Means(
+            vectors, [Mean(f, each.projection.basis, each.projection.sends_left) for each, f in factors]
+        )
+
+    def turn(self, mean: Tensor, sent: Mask, layout: Layout, exchanges: int) -> None:
+        """Take the next bases from the network's mean."""
+        # A matrix that is used in every second step would else be seen from one side for ever.
+        stays = zlib.crc32(str(exchanges).encode()) % 8 == 0
+        for matrices, factor in zip(self._matrices, self._factors(mean, layout), strict=True):
+            stack, projection = matrices.stack, matrices.projection
+            if (own := sent[stack.indices]).any():
+                projection.renew(factor, None if own.all() else stack.columns(own)[0] > 0)
+                if own.all() or not stays:
+                    projection.turn()
+
+    def clear(self) -> None:
+        for values in (self._values, *(matrices.values for matrices in self._matrices)):
+            values.zero_()
+
+    def values(self) -> list[Tensor]:
+        """A view of each slot's residual."""
+        found = {i: v[:, None] for i, v in zip(self._vectors, self._dense.vectors(self._values), strict=True)}
+        for matrices in self._matrices:
+            found.update(zip(matrices.stack.indices, matrices.values, strict=True))
+        return [found[index] for index in sorted(found)]
+
+    def bases(self) -> list[dict[str, Any] | None]:
+        """Views of each slot's bases; None for a vector."""
+        found: list[dict[str, Any] | None] = [None] * len(self._plan.ranks)
+        for matrices in self._matrices:
+            bases, side = matrices.projection.bases, matrices.projection.sends_left
+            for index, basis, other in zip(matrices.stack.indices, bases[side], bases[not side], strict=True):
+                found[index] = {"basis": basis, "sends_left": side, "other_basis": other}
+        return found
+
+    def load_bases(self, saved: Sequence[dict[str, Any] | None]) -> None:
+        """A slot with None, or with a basis of another rank, keeps its own."""
+        for matrices in self._matrices:
+            projection = matrices.projection
+            for member, index in reversed(list(enumerate(matrices.stack.indices))):
+                if (own := saved[index]) is not None and len(own["basis"]) == matrices.stack.rank:
+                    side = projection.sends_left = own["sends_left"]
+                    projection.bases[side][member].copy_(own["basis"])
+                    other = projection.bases[not side][member]
+                    other.zero_() if own["other_basis"] is None else other.copy_(own["other_basis"])
+
+    def _write_vectors(self, gradient: Gradient, values: Tensor) -> Tensor:
+        whole = values[: self._dense.length]
+        gradient.write(self._vectors, slice(None), self._weights, whole, self._dense.vectors(whole))
+        return whole
+
+    def _factors(self, values: Tensor, layout: Layout) -> list[Tensor]:
+        runs = enumerate(self._matrices, len(self._vectors))
+        return [layout.run(values, run).unflatten(1, each.projection.factor_shape) for run, each in runs]
+
+
+class _Matrices:
+    def __init__(self, stack: Stack, like: Tensor) -> None:
+        self.stack = stack
+        self.values = stack.new_zeros(*stack.shape)
+        self.projection = Projection(len(stack.indices), stack.shape, stack.rank, like)
+
+    def propose(self, gradient: Gradient, sent: Mask, factor: Tensor) -> None:
+        for tile in self.stack.tiles(sent):
+            total = torch.add(self._formed(gradient, tile), tile.of(self.values), out=tile.scratch)
+            self.projection.project(tile.members, tile.rows, total, factor)
+
+    def absorb(self, gradient: Gradient, factor: Tensor | None = None, sent: Mask | None = None) -> None:
+        wanted = np.array([gradient.values[index] is not None for index in self.stack.indices])
+        taken = None if factor is None else self.projection.factors(factor)
+        for tile in self.stack.tiles(wanted if sent is None else wanted | sent):
+            values = tile.of(self.values).add_(self._formed(gradient, tile))
+            if taken is not None:
+                values.baddbmm_(
+                    taken.left[tile.members, :, tile.rows].mT, taken.right[tile.members], alpha=-1
+                )
+
+    def _formed(self, gradient: Gradient, tile: Tile) -> Tensor:
+        indices, (rows, columns) = self.stack.indices[tile.members], self.stack.shape
+        top, bottom, _ = tile.rows.indices(rows)
+        span, first = slice(top * columns, bottom * columns), gradient.values[indices[0]]
+        is_ready = len(indices) == 1 and gradient.factor == 1 and not gradient.decays[indices[0]]
+        if is_ready and first is not None and first.dtype == tile.scratch.dtype:
+            return first[span].view_as(tile.scratch)
+        gradient.write(indices, span, tile.weights, tile.scratch, tile.scratch_parts)
+        return tile.scratch

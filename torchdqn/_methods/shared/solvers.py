@@ -1,32 +1,30 @@
 """What is done with the network's mean gradient: the built-in step, or the user's optimizer."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compression.low_rank import Factors
 from ..local_optimizer import WrappedOptimizer, probe
 from ..minibatch import Context, LocalOptimizer, Options, Slot
-from .directions import MatrixStep, VectorStep
+from .directions import MatrixSteps, VectorSteps
+from .gradients import norms_of
 from .plan import matrix_shape
-from .tiles import Tiles
+from .residual import Means, Origins
+from .stacks import Mask, Stack
 
-GAIN = 0.5  # the root mean square of a matrix's step over its stepsize, about as for AdamW
-DAMPING = 0.01  # of the curvature
-ADAMW_DAMPING = 1.0  # at AdamW's small stepsizes, more whitening would starve the strong directions
 MOMENTUM = 0.9
+SMOOTH_MOMENTUM = 0.95  # of matrices without adamw_lr, where no schedule takes the noise out at the end
 LEAST_MOMENTUM = 0.7
 WARM_UP = 5  # exchanges
 DECAY_TIME = 100  # exchanges, after which the step has shrunk by the root of 2
+REFRESH_INTERVAL = 10  # exchanges
+LARGE = 4_000_000  # parameters, above which the default refreshes half as often, to keep its step cheap
 _MAGNITUDE_INTERVAL = 8
 _LONGEST_STEP = 1e15
-
-# For each slot in use, the mean gradient; None if all nodes' gradients were zero or held back.
-Means = dict[int, Tensor | Factors | None]
-Origins = Sequence[int | None]
 
 
 class Solver(Protocol):
@@ -34,10 +32,14 @@ class Solver(Protocol):
     def option_names(self) -> Sequence[str]:
         """The groups' options that its step depends on."""
 
-    def step(self, means: Means, options: Options, gradients: int) -> None:
-        """Move the weights, by means over this many steps. On an overflow raise, and leave them."""
+    def step(self, means: Means, used: Mask, sent: Mask, options: Options, gradients: int) -> None:
+        """Move the slots ``used``, by means over this many steps. On an overflow raise, and leave them.
 
-    def state_dict(self) -> dict[str, Any]: ...
+        Of a slot that was used but not ``sent``, all nodes' gradients were zero or held back.
+        """
+
+    def state_dict(self) -> dict[str, Any]:
+        """Its tensors are views, so writing to them changes the solver."""
 
     def load(self, state: dict[str, Any], origins: Origins) -> None: ...
 
@@ -45,77 +47,89 @@ class Solver(Protocol):
 class BuiltInSolver:
     option_names = ("lr", "weight_decay")
 
-    def __init__(self, context: Context, tiles: Tiles, like_adamw: bool) -> None:
-        x, self._slots, self._like_adamw = context.x, context.slots, like_adamw
-        damping = ADAMW_DAMPING if like_adamw else DAMPING
-        self._weights = [x[slot.span] for slot in self._slots]
-        self._steps: list[VectorStep | MatrixStep] = [
-            VectorStep(weights) if shape is None else MatrixStep(weights.view(shape), tiles, damping)
-            for weights, shape in zip(self._weights, map(matrix_shape, self._slots), strict=True)
-        ]
-        self._sizes = [1.0 if like_adamw else _relative_size(slot) for slot in self._slots]
-        self._magnitudes = x.new_ones(len(self._slots))  # of each tensor's weights, at least 1
-        self._largest = 1.0
+    def __init__(self, context: Context, stacks: Sequence[Stack], long_side: int, like_adamw: bool) -> None:
+        self._x, slots, self._like_adamw = context.x, context.slots, like_adamw
+        self._groups = [slot.group for slot in slots]
+        self._weights = [context.x[slot.span] for slot in slots]
+        self._vectors = VectorSteps({i: w for i, w in enumerate(self._weights) if not matrix_shape(slots[i])})
+        self._matrices = [MatrixSteps(stack, long_side) for stack in stacks]
+        self._sizes = np.array([_relative_size(slot, bool(stacks)) for slot in slots])
+        # Of each tensor's weights, at least 1.
+        self._magnitudes = torch.ones(len(slots), dtype=context.x.dtype, device="cpu")
+        self._counts = np.zeros(len(slots), np.int64)
         self._count = 0
+        self._momenta = MOMENTUM, MOMENTUM if like_adamw else SMOOTH_MOMENTUM  # of vectors and matrices
+        self._refresh_interval = REFRESH_INTERVAL * (1 if like_adamw or len(context.x) <= LARGE else 2)
 
-    def step(self, means: Means, options: Options, gradients: int) -> None:
+    def step(self, means: Means, used: Mask, sent: Mask, options: Options, gradients: int) -> None:
         if self._count % _MAGNITUDE_INTERVAL == 0:
             self._measure_weights()
-        numbers = [(float(group["lr"]), float(group["weight_decay"])) for group in options]
-        if not all(abs(lr) * self._largest < _LONGEST_STEP for lr, _ in numbers):
+        magnitudes = self._magnitudes.numpy()
+        lr, decay = np.array([[float(g[name]) for name in self.option_names] for g in options])[
+            self._groups
+        ].T
+        if not abs(lr).max() * float(magnitudes.max()) < _LONGEST_STEP:
             raise FloatingPointError
+        moving = used & sent
         self._count += 1
+        self._counts += moving
         # A mean of several gradients is less noisy, and so bears a longer step with less momentum.
-        factor = math.sqrt(gradients)
-        momentum = max(MOMENTUM**factor, LEAST_MOMENTUM)
-        if not self._like_adamw:
-            factor *= min(1, self._count / WARM_UP) / math.sqrt(1 + self._count / DECAY_TIME)
-        magnitudes = (torch.ones_like(self._magnitudes) if self._like_adamw else self._magnitudes).unbind()
-        for index, mean in means.items():
-            slot, step = self._slots[index], self._steps[index]
-            lr, decay = numbers[slot.group]
-            if self._like_adamw and decay:
-                self._weights[index].mul_(max(0, 1 - lr * decay) ** gradients)
-            stepsize = magnitudes[index] * (lr * factor * self._sizes[index])
-            if isinstance(step, MatrixStep) and isinstance(mean, Factors):
-                step.step(mean, stepsize * GAIN, momentum)
-            elif isinstance(step, VectorStep) and isinstance(mean, Tensor):
-                step.step(mean, stepsize, momentum)
+        stepsizes = lr * math.sqrt(gradients)
+        momenta = [max(m ** math.sqrt(gradients), LEAST_MOMENTUM) for m in self._momenta]
+        if self._like_adamw:
+            self._shrink(np.where(used, np.maximum(0, 1 - lr * decay) ** gradients, 1).tolist())
+        else:
+            schedule = min(1, self._count / WARM_UP) / math.sqrt(1 + self._count / DECAY_TIME)
+            stepsizes *= magnitudes * self._sizes * schedule
+        vectors = {index: mean for index, mean in means.vectors.items() if moving[index]}
+        self._vectors.step(vectors, self._counts.tolist(), stepsizes.tolist(), momenta[0])
+        refresh = self._count % self._refresh_interval == 0
+        for steps, mean in zip(self._matrices, means.matrices, strict=True):
+            own = steps.stack.indices
+            steps.step(mean, moving[own], self._counts[own], stepsizes[own], momenta[1], refresh)
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "count": self._count,
-            "magnitudes": self._magnitudes,
-            "tensors": [step.state_dict() for step in self._steps],
-        }
+        views = self._views()
+        tensors = [{"count": count, **views[index]} for index, count in enumerate(self._counts.tolist())]
+        return {"count": self._count, "magnitudes": self._magnitudes, "tensors": tensors}
 
     def load(self, state: dict[str, Any], origins: Origins) -> None:
         self._count = state["count"]
-        for index, origin in enumerate(origins):
-            if origin is not None:
-                self._steps[index].load_state_dict(state["tensors"][origin])
-                self._magnitudes[index] = state["magnitudes"][origin]
+        for index, views in self._views().items():
+            if (origin := origins[index]) is not None:
+                saved = state["tensors"][origin]
+                self._counts[index], self._magnitudes[index] = saved["count"], state["magnitudes"][origin]
+                for view, values in zip(tensors_in(views), tensors_in(saved), strict=True):
+                    view.copy_(values)
+
+    def _views(self) -> dict[int, dict[str, Any]]:
+        views = self._vectors.state_dicts()
+        for steps in self._matrices:
+            views |= steps.state_dicts()
+        return views
+
+    def _shrink(self, factors: list[float]) -> None:
+        if pairs := [pair for pair in zip(self._weights, factors, strict=True) if pair[1] != 1]:
+            torch._foreach_mul_(*zip(*pairs, strict=True))
 
     def _measure_weights(self) -> None:
-        sizes = [torch.linalg.vector_norm(weights) / math.sqrt(len(weights)) for weights in self._weights]
+        sizes = norms_of(self._weights, self._x) / np.sqrt([len(weights) for weights in self._weights])
         # A mask of -inf among the weights says nothing of their scale.
-        self._magnitudes = torch.stack(sizes).nan_to_num_(1, 1).clamp_(min=1)
-        self._largest = float(self._magnitudes.max())
+        self._magnitudes.numpy()[:] = np.where(np.isfinite(sizes), sizes, 1).clip(min=1)
 
 
 class UserSolver:
     def __init__(self, context: Context, options: Options, make: LocalOptimizer) -> None:
-        self._x, self._slots = context.x, context.slots
+        self._x = context.x
         self._optimizer = WrappedOptimizer(context.x, context.slots, make, options)
+        self._parts = [self._optimizer.gradient[slot.span] for slot in context.slots]
         self._before = torch.empty_like(context.x)
         self.option_names = sorted(probe(make).defaults)
 
-    def step(self, means: Means, options: Options, gradients: int) -> None:
-        for index, mean in means.items():
-            part = self._optimizer.gradient[self._slots[index].span]
-            part.copy_(mean) if isinstance(mean, Tensor) else part.zero_()
+    def step(self, means: Means, used: Mask, sent: Mask, options: Options, gradients: int) -> None:
+        torch._foreach_copy_(self._parts, list(means.vectors.values()))
         self._before.copy_(self._x)
-        self._optimizer.step(means, options)
+        self._optimizer.step(np.flatnonzero(used).tolist(), options)
         if not math.isfinite(self._x.sum()) and (self._before.isfinite() & ~self._x.isfinite()).any():
             self._x.copy_(self._before)
             raise FloatingPointError
@@ -127,14 +141,25 @@ class UserSolver:
         self._optimizer.carry_over(state, origins)
 
 
-def _relative_size(slot: Slot) -> float:
+def tensors_in(data: Any) -> Iterator[Tensor]:
+    """The tensors of nested plain data, in an order that does not depend on how its dicts were filled."""
+    if isinstance(data, Tensor):
+        yield data
+    elif isinstance(data, dict):
+        yield from tensors_in([data[key] for key in sorted(data, key=str)])
+    elif isinstance(data, list | tuple):
+        for item in data:
+            yield from tensors_in(item)
+
+
+def _relative_size(slot: Slot, beside_matrices: bool) -> float:
     """AdamW's stepsize for this tensor at ``lr=1``.
 
     The usual initial weights fall as the root of the fan-in. A matrix's step falls faster, since in a wide
-    layer the changes of many weights add up in each output.
+    layer the changes of many weights add up in each output. Biases and gains add more noise than progress.
     """
     sizes = slot.shape
     fan_in = math.prod(sizes[1:]) if len(sizes) > 1 else min(math.prod(sizes), 150)
     if matrix_shape(slot) is None:
-        return min(1 / 4, 1 / math.sqrt(fan_in))
+        return min(1 / 4, 1 / math.sqrt(fan_in)) / (4 if beside_matrices and len(sizes) == 1 else 1)
     return min(1, math.pow(64 / fan_in, 3 / 4)) / 8

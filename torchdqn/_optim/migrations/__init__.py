@@ -7,9 +7,9 @@ so that those can change. A new format needs a module here, a line in ``_MIGRATI
 from typing import Any
 
 from ..._topology.topology import Topology
-from . import version_1
+from . import version_1, version_2
 
-_MIGRATIONS = {1: version_1.upgraded}  # by the version that each reads
+_MIGRATIONS = {1: version_1.upgraded, 2: version_2.upgraded}  # by the version that each reads
 VERSION = len(_MIGRATIONS) + 1
 
 
