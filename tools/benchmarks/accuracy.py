@@ -1,21 +1,25 @@
 """Minibatch accuracy and bytes against all-reduce on the same batches, in simulation.
 
-python tools/benchmarks/accuracy.py [STUDY ...] [--seeds 3] [--data-dir DIR]
+python tools/benchmarks/accuracy.py [STUDY ...] [--seeds 3] [--no-peers] [--data-dir DIR]
+
+Finished runs are read from results/.
 """
 
 import argparse
+import math
 import statistics
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
 import tasks
 import torch
+from contenders import rise_and_fall
+from search import Ladder, search, stored
 from torch.optim import SGD, AdamW
-from torch.optim.lr_scheduler import LambdaLR
 
 from torchdqn import AdaDQN, Topology, simulate
-from torchdqn._methods.shared import curvature, local_steps, trigger
+from torchdqn._methods.shared import curvature, directions, local_steps, trigger
 
 MOMENTUM_SGD = partial(SGD, momentum=0.9)
 GRID = [partial(MOMENTUM_SGD, lr=lr) for lr in (0.03, 0.1, 0.3)]
@@ -24,15 +28,12 @@ GRID += [partial(AdamW, lr=lr, weight_decay=0) for lr in (0.001, 0.003, 0.01, 0.
 
 def train(task, model, optimizer, batches, schedule):
     """``batches`` has, for each step, the parts whose losses are averaged."""
-    steps = len(batches)
-    rise_and_fall = LambdaLR(
-        optimizer, lambda t: min(10 * (t + 1), (steps - t) / 0.9) / steps if schedule else 1
-    )
+    scheduler = rise_and_fall(optimizer, len(batches) if schedule else None)
     for parts in batches:
         optimizer.zero_grad()
         (sum(task.loss(model, rows) for rows in parts) / len(parts)).backward()
         optimizer.step()
-        rise_and_fall.step()
+        scheduler.step()
 
 
 def all_reduce(task, nodes, steps, seed, make_optimizer, schedule=False):
@@ -70,23 +71,37 @@ def decentralized(task, nodes, steps, seed, schedule=False, graph=Topology.ring,
 
 
 class Table:
+    with_peers = True
+
     def __init__(self, title, task, nodes, steps, seeds):
         self.run, self.seeds = (task, nodes, steps), range(seeds)
+        self._key = {"task": title, "nodes": nodes, "steps": steps}
         size = sum(p.numel() for p in task.make_model().parameters())
         print(f"\n{title}: {size:,} parameters, {nodes} nodes, {steps} steps, mean of {seeds} seeds\n")
         print("| | score | each seed | bytes of all-reduce / ours | exchanges |\n" + "| --- " * 5 + "|")
 
+    def pooled(self, make, schedule, seed):
+        key = self._key | {"run": [make.func.__name__, make.keywords], "schedule": schedule, "seed": seed}
+        measure = partial(all_reduce, *self.run, seed, make, schedule)
+        return stored("accuracy", key, measure, make.func is AdaDQN)
+
     def peer(self, grid, schedule=False):
         """The two best settings on the first seed run on all seeds, and the better one counts."""
-        score, best = cache(partial(all_reduce, *self.run, schedule=schedule)), self.run[0].best
-        finite = [make for make in grid if score(0, make) == score(0, make)]
+        if not self.with_peers:
+            return
+
+        def score(seed, make):
+            return self.pooled(make, schedule, seed)
+
+        best, finite = self.run[0].best, [make for make in grid if not math.isnan(score(0, make))]
         finalists = sorted(finite, key=partial(score, 0), reverse=best is max)[:2]
         make = best(finalists, key=lambda make: sum(score(seed, make) for seed in self.seeds))
         name = f"all-reduce, {make.func.__name__} at {make.keywords['lr']}" + ", with a schedule" * schedule
         self._print(name, [score(seed, make) for seed in self.seeds], 1, self.run[2])
 
     def row(self, name, **settings):
-        runs = [decentralized(*self.run, seed, **settings) for seed in self.seeds]
+        measure, key = partial(decentralized, *self.run, **settings), self._key | {"run": name}
+        runs = [stored("accuracy", key | {"seed": s}, partial(measure, s), True) for s in self.seeds]
         scores, traffic, exchanges = zip(*runs, strict=True)
         self._print(name, scores, statistics.mean(traffic), statistics.mean(exchanges))
 
@@ -113,7 +128,6 @@ def mlp(folder, seeds):
     table = defaults(digits(folder, seeds, (196, 64, 10)))
     table.peer(GRID, schedule=True)
     table.row("10 local steps", exchange="shared", max_local_steps=10)
-    defaults(digits(folder, seeds))
 
 
 def cnn(folder, seeds):
@@ -156,8 +170,11 @@ def settings(folder, seeds):
 
 def ablation(folder, seeds):
     table = Table("Transformer, test loss", tasks.language(), 4, 300, seeds)
-    with mock.patch.object(curvature.Curvature, "apply", lambda _, factor: factor):
+    table.row("no settings")
+    with mock.patch.object(curvature.Curvature, "whitened", lambda _, factor, *__: factor.clone()):
         table.row("no curvature")
+    with mock.patch.object(directions, "_shifts", lambda n, *_: (1e6 * torch.eye(n)[None, None], 1e6)):
+        table.row("no flattening")
     table.row("a budget of 50 local steps", exchange="shared", max_local_steps=50)
     with mock.patch.object(local_steps.Period, "following", lambda period, _, k: period._replace(length=k)):
         table.row("always 50 local steps", exchange="shared", max_local_steps=50)
@@ -175,9 +192,19 @@ def gossip(folder, seeds):
 
 
 def minilm(folder, _):
+    """Our stepsize is searched on one node with all the rows, which costs a third as much."""
     table = Table("MiniLM-L6 on Banking77", tasks.banking(folder), 4, 300, seeds=1)
-    table.row("adamw_lr 3e-4, with a schedule", adamw_lr=3e-4, schedule=True)
-    table.peer([partial(AdamW, lr=3e-4, weight_decay=0)], schedule=True)
+    ladder = {"lr": Ladder.around(6e-4, 2**0.5)}
+
+    def adamw(lr):
+        return partial(AdamW, lr=lr, weight_decay=0, fused=True)
+
+    def pooled(lr):
+        return partial(AdaDQN, adamw_lr=lr)
+
+    theirs, ours = (search(lambda s, m=m: -table.pooled(m(**s), True, 0), ladder) for m in (adamw, pooled))
+    table.peer([adamw(**theirs)], schedule=True)
+    table.row(f"adamw_lr {ours['lr']}, with a schedule", adamw_lr=ours["lr"], schedule=True)
 
 
 if __name__ == "__main__":
@@ -186,8 +213,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="*", metavar="|".join(studies), default=list(studies))
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--data-dir", type=Path, default=tasks.DATA)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
+    Table.with_peers = not arguments.no_peers
     for study in arguments.studies:
         studies[study](arguments.data_dir, arguments.seeds)

@@ -1,14 +1,13 @@
 """Time to an accuracy on slow links, against the peers at their best settings, on real processes.
 
-python tools/benchmarks/links.py [--links slow long] [--splits skewed even] [--curves FILE] [--plot FILE]
+python tools/benchmarks/links.py [--links slow long] [--splits skewed even] [--plot FILE]
 
 Four ranks train a 784-1024-192-10 MLP on MNIST. The number of steps to the target does not depend on the
-link, so it is found on the unlimited loopback first; --curves keeps those runs for the next call.
+link, so it is found on the unlimited loopback first; those runs are kept in results/.
 It needs Linux with unshare, iproute2 and /dev/net/tun. decent-dp takes part if it is installed.
 """
 
 import argparse
-import json
 import math
 import os
 import statistics
@@ -20,6 +19,7 @@ import tasks
 from matplotlib.figure import Figure
 from namespace import enter_own_network, slow_link
 from race import installed, label, race, spread
+from search import stored
 
 RANKS, STEPS, SCORE_EVERY, SEEDS = 4, 240, 12, range(3)
 LONGEST_RUN = 15  # seconds; a longer one is bound by the link, so a stretch of it is timed and scaled
@@ -52,29 +52,33 @@ def peers(skewed):
     entries += [("diloco", {"period": p, **s}) for p in periods for s in outer]
     if skewed:  # on even data, those that send in every step are far behind at any setting
         entries += [("ddp", sgd), ("decent_dp", sgd), *(("power_sgd", {"rank": r, **sgd}) for r in (2, 4))]
-    return installed(entries)
+        entries += [("power_sgd", {"rank": 4, **sgd, "schedule": STEPS})]
+    else:
+        entries += [("diloco", {"period": 48, "bits": 4, **outer[1], **s}) for s in ({}, {"schedule": STEPS})]
+    return installed([(name, {"lr": 0.002} | own) for name, own in entries])
 
 
 class Course:
     """One split of the data, and the runs on it without a limit."""
 
-    def __init__(self, split, folder, path):
-        self.split, self._path = split, path
+    def __init__(self, split, folder):
+        self.split = split
         self.task = tasks.mnist(folder, partial(tasks.mlp, 784, 1024, 192, 10), split == "skewed", pool=1)
         self.peers = peers(split == "skewed")
         best = max((entry for entry in self.peers if entry[0] == "ddp"), key=lambda e: self.curve(e)[STEPS])
         self.target = statistics.mean(self.curve(best, seed)[STEPS] for seed in SEEDS) - 1
 
     def run(self, entry, seed=0):
-        known = json.loads(self._path.read_text()) if self._path.exists() else {}
-        key = f"{self.split} {label(*entry)} seed={seed}"
-        if key not in known:
+        def measure():
             # DiLoCo has one model only after an outer step. The others' average is taken free of charge.
             every = math.lcm(SCORE_EVERY, entry[1]["period"] if entry[0] == "diloco" else 1)
-            known[key] = vars(race(*entry, self.task, RANKS, STEPS, seed, score_every=every))
-            self._path.write_text(json.dumps(known))
-            print(f"  {key}: at best {max(known[key]['scores'].values()):.2f}", flush=True)
-        return known[key]
+            result = race(*entry, self.task, RANKS, STEPS, seed, score_every=every)
+            scores = {step: round(score, 2) for step, score in result.scores.items()}
+            return {"cpu_seconds": round(result.cpu_seconds, 1), "bytes": result.bytes, "scores": scores}
+
+        return stored(
+            "links", {"split": self.split, "run": entry, "seed": seed}, measure, entry[0] == "adadqn"
+        )
 
     def curve(self, entry, seed=0):
         return {int(step): score for step, score in self.run(entry, seed)["scores"].items()}
@@ -169,14 +173,12 @@ if __name__ == "__main__":
     parser.add_argument("--links", nargs="+", choices=LINKS, default=list(LINKS))
     parser.add_argument("--splits", nargs="+", choices=("skewed", "even"), default=["skewed", "even"])
     parser.add_argument("--data-dir", type=Path, default=tasks.DATA)
-    parser.add_argument("--curves", type=Path, default=Path("runs/curves.json"))
     parser.add_argument("--untimed", action="store_true", help="only find the numbers of steps")
     parser.add_argument("--plot", type=Path, help="draw the first link and split")
     arguments = parser.parse_args()
     enter_own_network()
-    arguments.curves.parent.mkdir(exist_ok=True)
     for split in arguments.splits:
-        course = Course(split, arguments.data_dir, arguments.curves)
+        course = Course(split, arguments.data_dir)
         for link in map(LINKS.get, arguments.links):
             curves = compare(course, link, time_it=not arguments.untimed)
             if arguments.plot and curves:

@@ -27,10 +27,15 @@ class Result:
     scores: dict[int, float]  # by step, of the average of the ranks' weights
 
 
-def race(name, settings, task, ranks, steps, seed=0, warmup=0, score_every=0):
-    """Train with ``contenders.<name>``. The clock never pauses: weights are copied, and scored afterwards."""
+def race(name, settings, task, nodes, steps, seed=0, warmup=0, score_every=0, pooled=False):
+    """Train with ``contenders.<name>``. The clock never pauses: weights are copied, and scored afterwards.
+
+    With ``pooled``, one process takes all nodes' rows. That is the same for a method that sums gradients.
+    """
+    ranks = 1 if pooled else nodes
+    batches = task.batches(nodes, warmup + steps, seed).view(warmup + steps, ranks, -1)
     with tempfile.TemporaryDirectory() as folder:
-        arguments = (ranks, folder, name, settings, task, steps, seed, warmup, score_every)
+        arguments = (ranks, folder, name, settings, task, batches, seed, warmup, score_every)
         context = multiprocessing.get_context("fork")
         processes = [context.Process(target=_rank, args=(rank, *arguments)) for rank in range(ranks)]
         for process in processes:
@@ -46,7 +51,7 @@ def race(name, settings, task, ranks, steps, seed=0, warmup=0, score_every=0):
     for step in snapshots[0]:
         model = task.make_model()
         vector_to_parameters(sum(own[step] for own in snapshots) / ranks, model.parameters())
-        scores[step] = task.evaluate(model)
+        scores[step] = task.evaluate(model, quick=step < steps)
     return Result(steps, max(seconds), sum(cpu), max(traffic), max(peaks), scores)
 
 
@@ -64,16 +69,15 @@ def spread(values, digits=0):
     return middle if low == high else f"{middle} ({low} to {high})"
 
 
-def _rank(rank, ranks, folder, name, settings, task, steps, seed, warmup, score_every):
+def _rank(rank, ranks, folder, name, settings, task, batches, seed, warmup, score_every):
     os.environ["LOCAL_WORLD_SIZE"] = str(ranks)
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=ranks)
-    batches = task.batches(ranks, warmup + steps, seed)[:, rank]
     memory = _peak_megabytes()
     torch.manual_seed(seed)
     model = task.make_model()
     forward, step = getattr(contenders, name)(model, **settings)
     snapshots = {}
-    for index, rows in enumerate(batches):
+    for index, rows in enumerate(batches[:, rank]):
         if index == warmup:
             dist.barrier()
             start, cpu, traffic = time.perf_counter(), time.process_time(), bytes_sent()

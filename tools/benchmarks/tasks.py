@@ -4,6 +4,7 @@ import gzip
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -23,6 +24,7 @@ class Task:
     order: Tensor  # the training rows; each node gets one block of them
     batch: int = 32
     best: Callable = max  # of several scores
+    quick_score: Callable[[nn.Module], float] | None = None  # on fewer rows, for the points of a curve
 
     def batches(self, nodes: int, steps: int, seed: int) -> Tensor:
         """The rows for each step and node."""
@@ -31,9 +33,9 @@ class Task:
         picks = torch.randint(blocks.shape[1], (steps, nodes, self.batch), generator=generator)
         return blocks.expand(steps, -1, -1).gather(2, picks)
 
-    def evaluate(self, model: nn.Module) -> float:
+    def evaluate(self, model: nn.Module, quick: bool = False) -> float:
         with torch.no_grad():
-            score = self.score(model.eval())
+            score = ((quick and self.quick_score) or self.score)(model.eval())
         model.train()
         return score
 
@@ -151,8 +153,68 @@ def language(make_model: Callable[[], nn.Module] | None = None) -> Task:
     )
 
 
+class GPT(nn.Module):
+    """Two blocks of width 256 over 65 characters: 1.6M parameters. It computes in bfloat16, as GPUs do."""
+
+    CONTEXT = 64
+
+    def __init__(self, width: int = 256, layers: int = 2) -> None:
+        super().__init__()
+        self.tokens, self.positions = nn.Embedding(65, width), nn.Embedding(self.CONTEXT, width)
+        self.blocks = nn.ModuleList(_Block(width) for _ in range(layers))
+        self.norm, self.head = nn.LayerNorm(width), nn.Linear(width, 65, bias=False)
+        for name, parameter in self.named_parameters():
+            if parameter.ndim == 2:
+                nn.init.normal_(parameter, std=0.02 / (2 * layers) ** 0.5 if "_out" in name else 0.02)
+
+    def forward(self, windows: Tensor) -> Tensor:
+        with torch.autocast("cpu", torch.bfloat16):
+            hidden = self.tokens(windows[:, :-1]) + self.positions.weight
+            for block in self.blocks:
+                hidden = block(hidden)
+            logits = self.head(self.norm(hidden))
+        return nn.functional.cross_entropy(logits.float().flatten(0, 1), windows[:, 1:].flatten())
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        linear = partial(nn.Linear, bias=False)
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
+        self.attention_in, self.attention_out = linear(width, 3 * width), linear(width, width)
+        self.mlp_in, self.mlp_out = linear(width, 4 * width), linear(4 * width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        heads = self.attention_in(self.norms[0](x)).unflatten(2, (3, 4, -1)).permute(2, 0, 3, 1, 4)
+        with torch.autocast("cpu", enabled=False):  # its backward pass is slow in bfloat16
+            attended = nn.functional.scaled_dot_product_attention(*heads.float(), is_causal=True)
+        x = x + self.attention_out(attended.transpose(1, 2).flatten(2))
+        return x + self.mlp_out(nn.functional.gelu(self.mlp_in(self.norms[1](x))))
+
+
+def shakespeare(folder: Path, make_model: Callable[[], nn.Module] = GPT) -> Task:
+    """Tiny Shakespeare by characters. The score is the loss on the last tenth."""
+    text = np.frombuffer(gzip.decompress((folder / "tinyshakespeare.txt.gz").read_bytes()), np.uint8)
+    characters = torch.tensor(np.unique(text, return_inverse=True)[1])
+    cut, length = len(text) * 9 // 10, GPT.CONTEXT + 1
+    train, test = characters[:cut].unfold(0, length, 1), characters[cut:].unfold(0, length, length)
+
+    def score(windows: Tensor, model: nn.Module) -> float:
+        return sum(float(model(part)) * len(part) for part in windows.split(16)) / len(windows)
+
+    return Task(
+        make_model,
+        lambda model, rows: model(train[rows]),
+        partial(score, test),
+        torch.arange(len(train)),
+        batch=4,
+        best=min,
+        quick_score=partial(score, test[::8]),
+    )
+
+
 def banking(folder: Path) -> Task:
-    """MiniLM-L6 with a new head, on Banking77 (Casanueva and others) split by intent. Scores are in %."""
+    """MiniLM-L6 with a new head, on Banking77 (Casanueva and others) split by intent, in bfloat16."""
     import pandas as pd
     import transformers
 
@@ -169,7 +231,9 @@ def banking(folder: Path) -> Task:
     lengths = texts.attention_mask.sum(1)
 
     def logits(model: nn.Module, rows: Tensor) -> Tensor:
-        return model(**{key: value[rows, : lengths[rows].max()] for key, value in texts.items()}).logits
+        inputs = {key: value[rows, : lengths[rows].max()] for key, value in texts.items()}
+        with torch.autocast("cpu", torch.bfloat16):
+            return model(**inputs).logits.float()
 
     def score(model: nn.Module) -> float:
         rows = len(train) + lengths[len(train) :].argsort()
