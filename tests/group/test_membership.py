@@ -19,6 +19,13 @@ def connect(topology):
     return Manager.of(World.find()).connect(topology, {}, timeout=1, tolerant=True)
 
 
+def adopt_roster(connection, roster):
+    """What the roster adds counts as lost, until it is admitted."""
+    before = connection.membership
+    members = [rank for rank in before.seniority if rank in roster.members]
+    connection.change(roster.restricted(members, set(before.edges) & set(roster.edges), before.epoch + 1))
+
+
 def test_another_roster_changes_the_graph_of_a_running_network_and_no_rank():
     """The path 0-1-2-3-4 loses rank 0 and becomes a ring, which then outlives rank 2."""
     ring = np.pad(Topology.ring(4).matrix, (1, 0))
@@ -27,7 +34,7 @@ def test_another_roster_changes_the_graph_of_a_running_network_and_no_rank():
         connection = connect(Topology.path(5))
         if rank == 0:
             return None
-        connection.change(connection.membership.under(Membership(ring, [1, 2, 3, 4], epoch=1)))
+        adopt_roster(connection, Membership(ring, [1, 2, 3, 4], epoch=1))
         while not connection.intact:
             connection.training.agree()
             connection.admit(lambda: None)
@@ -51,7 +58,7 @@ def test_a_rank_that_returns_with_an_older_roster_gets_the_newer_one():
             connection.enter(lambda _: None)
         else:
             connection.training.agree()
-            connection.change(connection.membership.under(complete))
+            adopt_roster(connection, complete)
         connection.admit(lambda: None)
         while not connection.intact:
             connection.training.agree()

@@ -39,9 +39,9 @@ class Wire(ABC):
         Blocks while a few frames are still on their way, so that memory stays bounded. Raises ``WireClosed``.
         """
 
+    @abstractmethod
     def send_nowait(self, frame: Frame) -> bool:
         """Like ``send`` if that would not block; otherwise False. It saves a change of threads."""
-        return False
 
     @abstractmethod
     def receive(self) -> Frame:

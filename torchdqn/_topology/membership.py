@@ -89,11 +89,6 @@ class Membership:
             matrix[a, b] = matrix[b, a] = 0.0
         return Membership(matrix, members, epoch, self)
 
-    def under(self, roster: "Membership") -> "Membership":
-        """The next epoch, under another roster. What that adds counts as lost, until it is admitted."""
-        members = [rank for rank in self.seniority if rank in roster.members]
-        return roster.restricted(members, set(self.edges).intersection(roster.edges), self.epoch + 1)
-
     def _centre(self) -> int:
         """The middle of a long shortest path, unless a few searches find a better root, as in a grid."""
         end = self.members[0]

@@ -24,7 +24,8 @@ from ..engines.full_gradient import FullGradientEngine
 from ..engines.plans import Plan
 from ..migrations import VERSION
 from ..network import collectives
-from ..network.session import Call, FailurePolicy, Session
+from ..network.barrier import Call
+from ..network.session import FailurePolicy, Session
 from ..replica import saved_state
 from ..replica.copies import copied
 from ..replica.descriptions import describe, option_as_json

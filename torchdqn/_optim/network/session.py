@@ -20,8 +20,7 @@ from ..engines.engine import FULL_GRADIENT
 from ..replica.replica import Replica
 from ..replica.saved_state import Saved
 from . import exits
-from .barrier import Barrier
-from .barrier import Call as Call
+from .barrier import Barrier, Call
 from .recovery import Recovery
 
 Result = TypeVar("Result")
