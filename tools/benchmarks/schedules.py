@@ -230,10 +230,8 @@ class Schedule:
                 for links in node.links:
                     links.close(patient=False)
                 node.links, node.manager = [], None  # as in a new process
-                node.has_deadline = True
-                if not node.block(lambda: not self.is_dead(rank)):
+                if not node.block(lambda: not self.is_dead(rank), has_deadline=True):
                     return None
-                node.has_deadline = False
 
     def train(self, rank):
         x = torch.zeros(DIMENSION, dtype=torch.float64, requires_grad=True)

@@ -59,12 +59,13 @@ def decide(endpoint: Endpoint, own: Iterable[Fact], post: Post, collect: Collect
     peers = [peer for peer in endpoint.weights if peer not in outages]
     news = {*own, *(_loss(endpoint, peer) for peer in endpoint.weights if peer not in peers)}
     known, rounds_left = set(news), _quiet_rounds(endpoint, news)
+    decisions: dict[int, set[Fact]] = {}
     while rounds_left:
         post(_encode(news, final=False) if news else None, peers)
         heard = {peer: _decode(endpoint, peer, payload) for peer, payload in collect(peers).items()}
         if decisions := {peer: facts for peer, (facts, final) in heard.items() if final}:
-            known = next(iter(decisions.values()))
-            return _announce(known, list(heard), heard.keys() - decisions.keys(), endpoint, post, collect)
+            known, peers = next(iter(decisions.values())), list(heard)
+            break
         news = set().union(*(facts for facts, _ in heard.values())) - known
         for fact in news:
             if fact.kind >= Kind.CLOSED and fact.peer == endpoint.rank:
@@ -74,7 +75,13 @@ def decide(endpoint: Endpoint, own: Iterable[Fact], post: Post, collect: Collect
         peers = list(heard)
         known |= news
         rounds_left = _quiet_rounds(endpoint, known) if news else rounds_left - 1
-    return _announce(known, peers, peers, endpoint, post, collect)
+    # Tell the neighbours, and read each up to its own last message, so that nothing is left over.
+    post(_encode(known, final=True), peers)
+    waiting = sorted(set(peers).difference(decisions))
+    while waiting:
+        last = collect(waiting)
+        waiting = [peer for peer, payload in last.items() if not _decode(endpoint, peer, payload)[1]]
+    return known
 
 
 def survivors(endpoint: Endpoint, facts: set[Fact]) -> Membership:
@@ -111,23 +118,6 @@ def survivors(endpoint: Endpoint, facts: set[Fact]) -> Membership:
         )
     edges = [edge for edge in before.edges if edge[0] in members and graph.has_edge(*edge)]
     return before.roster.restricted(filter(members.__contains__, before.seniority), edges, before.epoch + 1)
-
-
-def _announce(
-    decision: set[Fact],
-    peers: list[int],
-    undecided: Iterable[int],
-    endpoint: Endpoint,
-    post: Post,
-    collect: Collect,
-) -> set[Fact]:
-    """Tell the neighbours, and read each up to its own last message, so that nothing is left over."""
-    post(_encode(decision, final=True), peers)
-    waiting = sorted(undecided)
-    while waiting:
-        heard = collect(waiting)
-        waiting = [peer for peer, payload in heard.items() if not _decode(endpoint, peer, payload)[1]]
-    return decision
 
 
 def _quiet_rounds(endpoint: Endpoint, known: set[Fact]) -> int:

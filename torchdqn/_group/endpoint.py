@@ -59,7 +59,6 @@ class Endpoint:
         self.intact = True  # every link of the roster is in use, as far as this node has seen
         self.offers: frozenset[Edge] = frozenset()  # unused links that are ready, each from its first rank
         self.earlier_members: tuple[int, ...] = ()  # from an admission until the agreement that confirms it
-        self._notices = [links.inbox[peer, Channel.NOTICE] for peer in self.weights]
 
     @property
     def roster(self) -> Membership:
@@ -81,7 +80,6 @@ class Endpoint:
         self.offers = frozenset()
         self.sent.clear()
         self.received.clear()
-        self._notices = [self.links.inbox[peer, Channel.NOTICE] for peer in weights]
 
     def send(self, peer: int, channel: Channel, payload: Tensor | None = None, sequence: int = 0) -> None:
         epoch = self.membership.epoch % 256
@@ -98,7 +96,8 @@ class Endpoint:
 
     def wait(self, peer: int, ready: Callable[[], bool]) -> None:
         """Block until ``ready()``, a notice, or the loss of ``peer``."""
-        start, notices = time.perf_counter(), self._notices
+        notices = [self.links.inbox[member, Channel.NOTICE] for member in self.weights]
+        start = time.perf_counter()
         try:
             self.links.wait(peer, lambda: ready() or any(notices))
         finally:
@@ -140,8 +139,8 @@ class Endpoint:
 
     def raise_notices(self) -> None:
         """Raise what a neighbour among the members has reported, if any has."""
-        for sender, notices in zip(self.weights, self._notices, strict=True):
-            while notices:
+        for sender in self.weights:
+            while notices := self.links.inbox[sender, Channel.NOTICE]:
                 notice = decode_json(notices.popleft().payload)
                 if not isinstance(notice, dict) or "message" not in notice:
                     self.fail(sender, "sent a damaged notice")

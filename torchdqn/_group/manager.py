@@ -62,9 +62,8 @@ class Manager:
                 self.world, roster, links, traffic or Traffic(), description, self._forget
             )
             connection.allow(largest_payload)
-            thread = threading.get_ident()
-            earlier = [other for other, opener in list(self._connections.items()) if opener == thread]
-            self._connections[connection] = thread
+            self._connections[connection] = threading.get_ident()
+            earlier = self.siblings(connection)
             try:
                 for other in earlier:
                     other.suspend(peers)

@@ -50,11 +50,7 @@ class LocalLinks(Links):
             self.cut(peer, DEADLOCK)
 
     def wait_until(self, ready: Callable[[], bool], seconds: float) -> bool:
-        self._node.has_deadline = True
-        try:
-            return self._node.block(ready)
-        finally:
-            self._node.has_deadline = False
+        return self._node.block(ready, has_deadline=True)
 
     def drop_if_silent(self, peer: int) -> None:
         """A simulated link never fails unnoticed."""

@@ -60,16 +60,15 @@ class SimulatedNode(threading.Thread):
             self.manager = None
             simulation.pass_turn()
 
-    def block(self, ready: Callable[[], bool]) -> bool:
+    def block(self, ready: Callable[[], bool], has_deadline: bool = False) -> bool:
         """Let the others run until ``ready()``. False if it can never come true."""
-        self.stuck = False
+        self.stuck, self.has_deadline = False, has_deadline
         while not ready() and not self.stuck and self.simulation.error is None:
             self.ready = ready
             self.generators = _generators()
             self.simulation.pass_turn()
             self.await_turn()
-        if self.simulation.error is not None:
-            raise _Cancelled
+        self.simulation.check()
         return ready()
 
     def await_turn(self) -> None:

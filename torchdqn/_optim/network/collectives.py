@@ -44,9 +44,9 @@ def checksum(tensors: Iterable[Tensor]) -> int:
     return value
 
 
-def are_common(network: Network, *groups: Iterable[Tensor]) -> list[bool]:
-    """For each group of tensors, whether all nodes hold the same bits, judged by checksums."""
-    found = largest(network, [sign * value for value in map(checksum, groups) for sign in (1, -1)])
+def are_common(network: Network, numbers: Iterable[int]) -> list[bool]:
+    """For each integer, such as a checksum, whether all nodes have the same."""
+    found = largest(network, [sign * number for number in numbers for sign in (1, -1)])
     return [high == -low for high, low in zip(found[::2], found[1::2], strict=True)]
 
 

@@ -21,10 +21,9 @@ def equalise(network: Network, tensors: Sequence[Tensor]) -> tuple[bool, bool]:
     if not tensors or len(network.membership.members) == 1:
         return False, False
     checksums, sizes = [collectives.checksum([tensor]) for tensor in tensors], [t.nbytes for t in tensors]
-    extremes = collectives.largest(network, [sign * mark for sign in (1, -1) for mark in checksums + sizes])
-    highest, negated = torch.tensor(extremes, device="cpu").view(2, 2, -1)
-    same_values, same_size = highest == -negated
-    unequal = (same_size & ~same_values).nonzero().flatten().tolist()
+    common = collectives.are_common(network, checksums + sizes)
+    same_values, same_size = common[: len(tensors)], common[len(tensors) :]
+    unequal = [index for index in range(len(tensors)) if same_size[index] and not same_values[index]]
     for batch in _batches([tensors[index].detach() for index in unequal]):
         _broadcast(network, batch)
     return bool(unequal), any(collectives.checksum([tensors[i]]) != checksums[i] for i in unequal)

@@ -107,7 +107,8 @@ class Replica:
         # On the CPU, where the checksum and the messages need them anyway. The device may have no room.
         own_x, own_statistics = self.flat.x.to("cpu", copy=True), [buffer.clone() for buffer in statistics]
         # The mean of equal numbers can differ from them in the last bit, and would cost a dense vector.
-        same_x, same_statistics = collectives.are_common(connection.control, [own_x], statistics)
+        checksums = collectives.checksum([own_x]), collectives.checksum(statistics)
+        same_x, same_statistics = collectives.are_common(connection.control, checksums)
         x = None if same_x else collectives.mean(connection.control, own_x)
         if not same_statistics:
             average_statistics(connection.control, statistics)
