@@ -19,7 +19,7 @@ from .._links.links import Channel, Outage
 from .._topology.edgelist import MAX_NODES
 from .._topology.membership import Membership
 from .election import Election
-from .endpoint import GIVEN_UP, Endpoint
+from .endpoint import Endpoint
 from .handshake import Handshake
 from .packing import pack, unpack
 from .startup import POLL_SECONDS, WaitLog
@@ -99,22 +99,6 @@ def await_welcome(endpoint: Endpoint, handshake: Handshake, seconds: float, step
         ):
             break
     return None
-
-
-def accept(endpoint: Endpoint, welcome: Welcome) -> None:
-    """Become a member. An agreement must follow, as it does on the others."""
-    endpoint.weights = {}  # the links that it has now are none of those that it had as a member
-    endpoint.change(welcome.membership)
-    endpoint.generation = welcome.generation
-    endpoint.links.ticket = endpoint.links.ticket._replace(run=welcome.run)
-    endpoint.earlier_members = tuple(rank for rank in welcome.membership.members if rank != endpoint.rank)
-
-
-def withdraw(endpoint: Endpoint) -> None:
-    """End every link, so that nobody takes this node for a member any more."""
-    for peer in endpoint.peers:
-        if peer in endpoint.links.connected:
-            endpoint.links.drop(peer, GIVEN_UP)
 
 
 def _read_welcome(endpoint: Endpoint, sponsor: int) -> Welcome:

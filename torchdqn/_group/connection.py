@@ -127,10 +127,6 @@ class Connection(Endpoint):
         """Accept messages of this size from now on. Call it before the ``compare`` that precedes them."""
         self.links.payload_limit = max(self.links.payload_limit, _TEXT_LIMIT + largest_payload)
 
-    def trim(self) -> None:
-        """Give back pooled memory, after traffic that will not recur soon."""
-        self.links.pool.trim()
-
     def admit(self, snapshot: Callable[[], Any]) -> None:
         """Between two steps, take in the ranks and links that are ready. Newcomers get the ``snapshot``."""
         while admission.extend(self, lambda: (self._setup, snapshot())):
@@ -139,7 +135,9 @@ class Connection(Endpoint):
     def await_welcome(self, seconds: float, steps: int = NO_STATE) -> bool:
         """Leave the membership with a state of so many ``steps``, and wait to be admitted again."""
         if not self.outside:
-            admission.withdraw(self)
+            for peer in self.peers:
+                if peer in self.links.connected:
+                    self.links.drop(peer, GIVEN_UP)  # so that nobody takes this node for a member any more
         self.outside = True
         self.welcome = admission.await_welcome(self, self.handshake, seconds, steps)
         if self.welcome is not None and self.welcome.state is not None:
@@ -148,9 +146,14 @@ class Connection(Endpoint):
 
     def enter(self, adopt: Callable[[Any], None]) -> None:
         """Become a member, with the snapshot in the ``welcome``; with None if all go on from this rank's."""
-        assert self.welcome is not None
-        adopt(self.welcome.state and self.welcome.state[1])
-        admission.accept(self, self.welcome)
+        welcome = self.welcome
+        assert welcome is not None
+        adopt(welcome.state and welcome.state[1])
+        self.weights = {}  # the links that it has now are none of those that it had as a member
+        self.change(welcome.membership)
+        self.generation = welcome.generation
+        self.links.ticket = self.links.ticket._replace(run=welcome.run)
+        self.earlier_members = tuple(rank for rank in welcome.membership.members if rank != self.rank)
         self.outside, self.welcome = False, None
         self.training.agree()
 

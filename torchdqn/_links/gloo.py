@@ -103,19 +103,19 @@ class GlooWire(Wire):
             self._expect_frame(np.empty(frame_bytes, dtype=np.uint8).data)
 
     def send(self, frame: Frame) -> None:
-        with _as_wire_errors:
+        with _as_wire_errors():
             self._finish_sends(leave=0 if len(self._sends) >= _WINDOW else _WINDOW)
             self._post_frame(frame)
 
     def send_nowait(self, frame: Frame) -> bool:
         if len(self._sends) >= _WINDOW:
             return False
-        with _as_wire_errors:
+        with _as_wire_errors():
             self._post_frame(frame)
         return True
 
     def send_body(self, frames: Sequence[memoryview]) -> Iterator[None]:
-        with _as_wire_errors:
+        with _as_wire_errors():
             for frame in frames:
                 self._post_send(frame, _BODY_TAG)
                 if len(self._sends) > _WINDOW:
@@ -126,7 +126,7 @@ class GlooWire(Wire):
                 yield
 
     def receive(self) -> Frame:
-        with _as_wire_errors:
+        with _as_wire_errors():
             if not _SHORT_FRAMES:
                 return self._receive_exactly()
             # Frames that have arrived still count if the wire has ended since.
@@ -140,14 +140,14 @@ class GlooWire(Wire):
             return self._lent
 
     def receive_body(self, frames: Sequence[memoryview]) -> Iterator[None]:
-        with _as_wire_errors:
+        with _as_wire_errors():
             for work in [self._post_receive(frame, _BODY_TAG) for frame in frames]:
                 work.wait(_FOREVER)
                 yield
 
     def wait_closed(self) -> None:
         # If the peer dies in mid-frame, gloo fails every receive except the one that is under way.
-        with _as_wire_errors:
+        with _as_wire_errors():
             self._watch.wait(_FOREVER)
 
     def close(self) -> None:
@@ -182,18 +182,13 @@ class GlooWire(Wire):
             self._sends.popleft().wait(_FOREVER)
 
 
-class _WireErrors:
+@contextlib.contextmanager
+def _as_wire_errors() -> Iterator[None]:
     """Turns gloo's errors into ``WireClosed``."""
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        if isinstance(error, RuntimeError):
-            # The system gives up on a silent connection after many minutes. That is lost contact, no death.
-            if any(words in str(error) for words in ("timed out", "No route", "unreachable")):
-                raise WireClosed("can no longer be reached", gone=False) from None
-            raise WireClosed from None
-
-
-_as_wire_errors = _WireErrors()
+    try:
+        yield
+    except RuntimeError as error:
+        # The system gives up on a silent connection after many minutes. That is lost contact, no death.
+        if any(words in str(error) for words in ("timed out", "No route", "unreachable")):
+            raise WireClosed("can no longer be reached", gone=False) from None
+        raise WireClosed from None

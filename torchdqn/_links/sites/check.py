@@ -1,6 +1,5 @@
 """Measuring a site's links, over the same kind of wire that training uses."""
 
-import contextlib
 import os
 import struct
 import threading
@@ -39,11 +38,15 @@ def check_links(site: Site, seconds: float) -> Iterator[tuple[int, Measurement |
     def check(peer: int) -> Measurement | str:
         if (wire := transport.connect(peer, given_up)) is None:
             return (transport.obstacle(peer) or Obstacle("it answered too late")).advice
+        stall = threading.Timer(_STALL_SECONDS, wire.close)
+        stall.start()
         try:
-            with _closing_after(wire, _STALL_SECONDS):
-                return _measure(wire, first=site.rank < peer)
+            return _measure(wire, first=site.rank < peer)
         except (WireClosed, struct.error):
             return "it was reached, but the link broke during the measurement"
+        finally:
+            stall.cancel()
+            wire.close()
 
     try:
         transport.prepare(_STALL_SECONDS)
@@ -53,17 +56,6 @@ def check_links(site: Site, seconds: float) -> Iterator[tuple[int, Measurement |
         deadline.cancel()
         transport.close()  # which also ends the threads that still wait
         pool.shutdown()
-
-
-@contextlib.contextmanager
-def _closing_after(wire: Wire, seconds: float) -> Iterator[None]:
-    timer = threading.Timer(seconds, wire.close)
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-        wire.close()
 
 
 def _measure(wire: Wire, first: bool) -> Measurement:

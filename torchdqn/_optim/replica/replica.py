@@ -79,7 +79,7 @@ class Replica:
                 assert self.engine is not None
                 self.progress.iterations, self.progress.steps = start.iterations, start.steps
                 self.engine.restart()
-        connection.trim()
+        connection.links.pool.trim()
         return changed
 
     def grow(self, connection: Connection) -> bool:

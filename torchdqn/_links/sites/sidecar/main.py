@@ -8,6 +8,7 @@ import threading
 import traceback
 from collections.abc import Coroutine, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import IO, Any, NoReturn
 
 from . import rpc
@@ -30,24 +31,17 @@ def main() -> NoReturn:
     os._exit(0)
 
 
+@dataclass(repr=False)  # it holds the site's key
 class _Sidecar:
-    def __init__(
-        self,
-        output: IO[bytes],
-        listen: str | None,
-        own_host: str | None,
-        keys: dict[str, str],
-        port_seconds: float,
-        timeout: float,
-        introduction: dict[str, Any],
-    ) -> None:
-        self._output = output
-        self._listen = listen
-        self._own_host = own_host
-        self._keys = keys
-        self._port_seconds = port_seconds
-        self._timeout = timeout
-        self._introduction = introduction
+    output: IO[bytes]
+    listen: str | None
+    own_host: str | None
+    keys: dict[str, str]
+    port_seconds: float
+    timeout: float
+    introduction: dict[str, Any]
+
+    def __post_init__(self) -> None:
         self._neighbours: dict[int, Neighbour] = {}
         self._tasks: list[asyncio.Task[None]] = []
         self._trainer_ended = asyncio.Event()
@@ -61,19 +55,19 @@ class _Sidecar:
         os._exit(0)  # gRPC's orderly shutdown would wait for connections that may be cut
 
     async def _serve(self) -> None:
-        if self._listen is not None:
-            self._server = await self._bind(self._listen)
+        if self.listen is not None:
+            self._server = await self._bind(self.listen)
         self._report(Record.STARTED, 0, b"")
         while True:
             await asyncio.sleep(TICK_SECONDS)
             for session in self._sessions():
-                session.tick(self._timeout)
+                session.tick(self.timeout)
 
     async def _bind(self, address: str) -> Any:
         """The sidecar of a killed trainer holds the port for a few more seconds."""
-        for _ in range(1 + int(self._port_seconds / TICK_SECONDS)):
+        for _ in range(1 + int(self.port_seconds / TICK_SECONDS)):
             with suppress(RuntimeError):
-                return await rpc.listen(address, self._own_host, self._keys, self._neighbours)
+                return await rpc.listen(address, self.own_host, self.keys, self._neighbours)
             await asyncio.sleep(TICK_SECONDS)
         problem = (
             f"cannot listen on {address}: another program holds the port (is this site running already?), "
@@ -104,16 +98,16 @@ class _Sidecar:
                 if session.number == subject:
                     session.send(body)
         elif kind == Record.TIMEOUT:
-            self._timeout = float(body)
+            self.timeout = float(body)
         elif subject not in self._neighbours:
-            self._neighbours[subject] = neighbour = Neighbour(subject, self._report, **self._introduction)
+            self._neighbours[subject] = neighbour = Neighbour(subject, self._report, **self.introduction)
             if body:
-                self._spawn(rpc.keep_dialling(body.decode(), self._keys, neighbour))
+                self._spawn(rpc.keep_dialling(body.decode(), self.keys, neighbour))
 
     def _report(self, kind: Record, subject: int, body: bytes) -> None:
         # This blocks while the trainer does not read, which holds the senders back.
         with suppress(OSError):
-            write_all(self._output, encode_record(kind, subject, body))
+            write_all(self.output, encode_record(kind, subject, body))
 
     def _sessions(self) -> list[Session]:
         return [n.session for n in self._neighbours.values() if n.session and not n.session.over]

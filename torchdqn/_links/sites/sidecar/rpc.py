@@ -147,10 +147,8 @@ async def _greet(call: Any, neighbour: Neighbour) -> Session:
 
 
 async def _carry(session: Session, call: Any, channel: Any) -> None:
-    try:
+    async with channel:
         await session.carry(call, dialled=True)
-    finally:
-        await channel.close()
 
 
 async def _explain(error: Exception, address: str, neighbour: Neighbour) -> None:
