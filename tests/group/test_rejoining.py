@@ -132,9 +132,16 @@ def has_its_links_reset(rank):
             x.grad = x.detach() - rank
             optimizer.step()
             assert optimizer.stats.disagreement == 0
+            vars(links).pop("_dial", None)
+            while held_back:
+                links._dial(held_back.pop())
 
         def reset():
-            optimizer._session.connection.links.drop(3 - rank, Outage("was reset", closed=True))
+            links._dial = held_back.append  # the halves stay apart for this step
+            links.drop(3 - rank, Outage("was reset", closed=True))
+
+        optimizer.connect()
+        links, held_back = optimizer._session.connection.links, []
 
         return until_all_are_back(optimizer, step, reset)
 

@@ -18,6 +18,7 @@ from processes import ROOT
 
 from torchdqn import AdaDQN, Checkpoints, NetworkError, Topology, simulate
 from torchdqn._cli.main import main
+from torchdqn._group import manager
 from torchdqn._links.sites.files import write_sites
 
 
@@ -219,9 +220,15 @@ def notebook(rank, folder):
             time.sleep(0.01)
         return rejoined, optimizer, weights(model)
 
+    def interrupt_the_wait():
+        """Not by the clock alone, or it could hit another library's import and leave that half done."""
+        eventually(lambda: any(each._connections for each in list(manager._managers.values())))
+        time.sleep(0.3)
+        os.kill(os.getpid(), signal.SIGINT)
+
     if rank == 1:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+        threading.Thread(target=interrupt_the_wait).start()
         with pytest.raises(KeyboardInterrupt):
             cell()
         (folder / "interrupted").touch()

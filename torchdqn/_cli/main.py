@@ -5,7 +5,7 @@ import contextlib
 import os
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 from .._links.errors import NetworkError
@@ -28,7 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     is_first_worker = os.environ.get("LOCAL_RANK", "0") == "0"
     try:
         arguments = build_parser(words).parse_args(words)
-        code: int = arguments.run(arguments)
+        with _only_our_output() if words[0] in ("solve", "fit") else contextlib.nullcontext():
+            code: int = arguments.run(arguments)
     except KeyboardInterrupt:
         if is_first_worker:
             _complain("interrupted")
@@ -80,6 +81,22 @@ def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
         reproduce.add_arguments(command)
         command.set_defaults(run=reproduce.run)
     return parser
+
+
+@contextlib.contextmanager
+def _only_our_output() -> Iterator[None]:
+    """What compiled libraries print goes to the standard error. The gloo of torch 2.8 would spoil --json."""
+    if sys.stdout is None or sys.stdout is not sys.__stdout__ or sys.stderr is None:
+        yield
+        return
+    sys.stdout.flush()
+    with os.fdopen(os.dup(1), "w", 1, sys.stdout.encoding, sys.stdout.errors) as ours:
+        os.dup2(2, 1)
+        try:
+            with contextlib.redirect_stdout(ours):
+                yield
+        finally:
+            os.dup2(ours.fileno(), 1)
 
 
 def _describe(error: Exception) -> str:
