@@ -1,6 +1,6 @@
 """Step time, bytes and memory, against DDP and other peers, on real processes.
 
-python tools/benchmarks/speed.py [step] [size] [nodes] [--repeats 3]
+python tools/benchmarks/speed.py [step] [others] [size] [nodes] [--repeats 3]
 
 It needs Linux with unshare and iproute2. decent-dp takes part if it is installed.
 """
@@ -40,16 +40,17 @@ def step_table(entries, task, ranks, repeats, steps):
 def step(arguments):
     """10M parameters, 2 ranks, loopback."""
     entries = [
-        ("alone", {}),
         ("ddp", {}),
-        ("ddp", {"optimizer": "adam", "lr": 1e-3}),
         ("ddp", {"optimizer": "fused adam", "lr": 1e-3}),
-        ("power_sgd", {}),
-        ("post_local_sgd", {}),
-        ("decent_dp", {}),
         ("adadqn", {}),
-        ("adadqn", {"exchange": "gossip"}),
     ]
+    step_table(entries, random_task(784, 2048, 2048, 2048, 10), 2, arguments.repeats, 40)
+
+
+def others(arguments):
+    """The same, for the other methods."""
+    entries = [(name, {}) for name in ("ddp", "power_sgd", "post_local_sgd", "decent_dp")]
+    entries.append(("adadqn", {"exchange": "gossip"}))
     step_table(installed(entries), random_task(784, 2048, 2048, 2048, 10), 2, arguments.repeats, 40)
 
 
@@ -83,7 +84,7 @@ def nodes(arguments):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (step, size, nodes)}
+    studies = {study.__name__: study for study in (step, others, size, nodes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="|".join(studies), default=list(studies))
     parser.add_argument("--repeats", type=int, default=3)
