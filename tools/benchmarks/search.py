@@ -2,8 +2,10 @@
 
 import json
 import math
+import multiprocessing
 import sys
 import zlib
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
 
@@ -34,7 +36,12 @@ def stored(table, key, measure, is_ours):
 @cache
 def fingerprint():
     """Part of the key of our own runs. It changes with the step's arithmetic, and so with the processor."""
+    # In another process: a rank that is forked while a simulation's threads end can hang inside MKL.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        return pool.submit(_fingerprint).result()
 
+
+def _fingerprint():
     def train(rank):
         generator, value = torch.Generator().manual_seed(rank), 0
         for settings in ({}, {"adamw_lr": 0.01}, {"exchange": "shared", "max_local_steps": 3}):
