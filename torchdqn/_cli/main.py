@@ -86,11 +86,12 @@ def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
 @contextlib.contextmanager
 def _only_our_output() -> Iterator[None]:
     """What compiled libraries print goes to the standard error. The gloo of torch 2.8 would spoil --json."""
-    if sys.stdout is None or sys.stdout is not sys.__stdout__ or sys.stderr is None:
+    stdout = sys.__stdout__
+    if stdout is None or sys.stdout != stdout or sys.stderr is None:
         yield
         return
-    sys.stdout.flush()
-    with os.fdopen(os.dup(1), "w", 1, sys.stdout.encoding, sys.stdout.errors) as ours:
+    stdout.flush()
+    with os.fdopen(os.dup(1), "w", 1, stdout.encoding, stdout.errors) as ours:
         os.dup2(2, 1)
         try:
             with contextlib.redirect_stdout(ours):
