@@ -41,6 +41,18 @@ class Site:
     def describe(self, rank: int) -> str:
         return f"site {self.names[rank]} (rank {rank})"
 
+    def sign(self, data: bytes) -> bytes:
+        """Proof that this site vouches for ``data``, which any other site can ``verify``."""
+        from . import signatures  # only now, as it imports cryptography
+
+        return signatures.vouch(self.keys.key, self.keys.certificate, data)
+
+    def verify(self, rank: int, data: bytes, signature: bytes) -> bool:
+        """Whether ``signature`` is what ``sign(data)`` gave at the present member of this rank."""
+        from . import signatures
+
+        return 0 <= rank < self.size and signatures.has_vouched(self.keys.authority, rank, data, signature)
+
     def require_dialable(self, topology: Topology) -> None:
         """Raise if ``topology`` has a link of which neither end has an address."""
         for a, b in topology.edges:
