@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._group.network import Network
+from .share import Share
 
 Options = list[dict[str, Any]]  # lr, weight_decay and the like of each parameter group, without "params"
 Gradients = list[Tensor | None]  # one for each slot, as backward left it: perhaps sparse, perhaps bf16
@@ -51,6 +52,7 @@ class Context(NamedTuple):
     slots: Sequence[Slot]
     network: Network
     progress: Progress
+    share: Share  # the factor on this node's gradient; the method renews it when it exchanges
     frozen: Set[int] = frozenset()  # slots that no longer require a gradient; the owner keeps it current
 
 

@@ -43,7 +43,7 @@ class GossipExchange:
     def __init__(self, context: Context, options: Options, settings: GossipSettings) -> None:
         self._x, self._slots = context.x, context.slots
         self._network, self._progress = context.network, context.progress
-        self._settings = settings
+        self._settings, self._share = settings, context.share
         self._solver = local_solver(context, options, settings.optimizer)
         self._consensus = Consensus(self._x)
         self._gossip = StreamingGossip(
@@ -61,10 +61,10 @@ class GossipExchange:
 
     def step(self, gradients: Gradients | None, scale: Tensor | float, options: Options) -> None:
         """Without a usable, finite gradient the node stands still, but keeps its place in the exchanges."""
-        iterations = self._progress.iterations
+        iterations, scale = self._progress.iterations, float(scale) / (self._share.value or 1)
         # A node without neighbours never waits, so its whole step can hold Ctrl-C back.
         with contextlib.nullcontext() if self._network.weights else deferred_interrupt():
-            self._advance(self._usable(gradients), float(scale), options)
+            self._advance(self._usable(gradients), scale, options)
         if self._network.weights and self._progress.iterations > iterations:
             self._alarm.observe()
 
@@ -153,6 +153,10 @@ class GossipExchange:
         self._gossip.finish()
         # Agreeing takes up to n - 1 rounds of headers, so doing it every n - 1 exchanges costs one each.
         if iterations % max(1, len(self._network.membership.members) - 1) == 0 and self._network.agree():
+            self.on_membership_change()
+        membership = self._network.membership
+        self._share.agree(self._network)
+        if self._network.membership is not membership:
             self.on_membership_change()
         weight = max(1 - _PROGRESS_MEMORY, 1 / (iterations + 1))
         self._usual_drift += weight * (drift - self._usual_drift)

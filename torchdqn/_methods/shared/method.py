@@ -89,10 +89,11 @@ class SharedExchange:
         """Propose a message, sum it, and apply the sum. False, with nothing done, if the members changed."""
         network, membership, names = self._network, self._network.membership, self._solver.option_names
         screen: Screen | None = self._gathered.screen
+        self._context.share.agree(network)
         if not self._is_calibrated:
             screen = self._gathered.screen.calibrated(network, gradient.norm)
-            if network.membership is not membership:
-                return False
+        if network.membership is not membership:
+            return False
         gradient, gathered = self._admitted(gradient, screen or self._gathered.screen, options)
         gradient = self._with_weight_decay(gradient, options, gathered.steps)
         fired = gathered.trigger.fires(self._threshold)
@@ -156,6 +157,8 @@ class SharedExchange:
         """What is used of this step's gradient, and what the node would know after it."""
         before = self._gathered
         gradient, screen = screen.passed(gradient)
+        # Only after the screen, whose measure is the other nodes' gradients, whatever their weights.
+        gradient = gradient._replace(factor=gradient.factor * self._context.share.value)
         gradient = gradient.only(self._trained(options))
         trigger = before.trigger.observed(gradient.norms * abs(gradient.factor))
         noise = before.noise.observed(self._slots, gradient, self._period.exchanges)

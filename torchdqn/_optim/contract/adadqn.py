@@ -1,5 +1,6 @@
 """AdaDQN: the tuning-free default, and the paper's method."""
 
+from collections.abc import Mapping
 from typing import Any, cast
 
 import torch
@@ -55,6 +56,9 @@ class AdaDQN(DecentralizedOptimizer):
             ``lr``, so schedulers and the groups' own values are on that scale too.
         model: The module that the parameters belong to. Its buffers and its other parameters then start
             equal on all ranks, as under DDP, and ``averaged`` takes its BatchNorm layers.
+        weight: This node's share of the objective, such as ``len(dataset)``; 0 for a node without data.
+            Give it on all ranks or on none. With None the nodes count equally.
+        identity: Plain values that must be equal on all ranks, such as ``{"labels": names}``.
     """
 
     _step_supports_amp_scaling = StepsOnOverflow()
@@ -80,6 +84,8 @@ class AdaDQN(DecentralizedOptimizer):
         exchange: str | None = None,
         adamw_lr: float | None = None,
         model: nn.Module | None = None,
+        weight: float | None = None,
+        identity: Mapping[str, Any] | None = None,
         _plan: Plan | None = None,  # another method than the tuning-free ones: see ``paper``
     ) -> None:
         if adamw_lr is not None:
@@ -113,6 +119,8 @@ class AdaDQN(DecentralizedOptimizer):
             on_failure=on_failure,
             timeout=timeout,
             model=model,
+            weight=weight,
+            identity=identity,
         )
         self._stepsize_alarm = StepsizeAlarm(is_needed=adamw_lr is None and local_optimizer is None)
 

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict
 from types import TracebackType
 from typing import Any, Literal, Self, SupportsIndex, TypeVar
@@ -19,7 +19,7 @@ from ..._group.network import REDUCTIONS
 from ..._links.errors import NetworkError
 from ..._methods.node import AnyMethod
 from ..._topology.topology import Topology, summary
-from ..engines.engine import FULL_GRADIENT, Closure
+from ..engines.engine import FULL_GRADIENT, MINIBATCH, Closure
 from ..engines.full_gradient import FullGradientEngine
 from ..engines.plans import Plan
 from ..migrations import VERSION
@@ -31,6 +31,7 @@ from ..replica.copies import copied
 from ..replica.descriptions import describe, option_as_json
 from ..replica.flat import all_parameters
 from ..replica.replica import Replica
+from .pacing import Batch, Feed
 from .snapshot import OptimizerSnapshot
 from .stats import Stats
 
@@ -63,9 +64,11 @@ class DecentralizedOptimizer(Optimizer):
         on_failure: OnFailure = "raise",
         timeout: float = DEFAULT_TIMEOUT,
         model: nn.Module | None = None,
+        weight: float | None = None,
+        identity: Mapping[str, Any] | None = None,
     ) -> None:
         self._plan = method if isinstance(method, Plan) else Plan(method)
-        self._replica = Replica(self, self._plan, model)
+        self._replica = Replica(self, self._plan, model, weight, identity)
         self._session = Session(topology, FailurePolicy(on_failure, timeout), self._replica)
         self._averaging = False
         super().__init__(params, self._plan.group_defaults | {"lr": lr, "weight_decay": weight_decay})
@@ -116,12 +119,20 @@ class DecentralizedOptimizer(Optimizer):
         """
         return self._full_gradient_step(closure)
 
+    def paced(self, loader: Iterable[Batch]) -> Iterable[Batch]:
+        """A feed that yields one step's batches in each pass: one on the slowest node, more on the others.
+
+        After a pass, ``.grad`` holds the mean over its batches. The loader starts again whenever it ends.
+        """
+        self._use_minibatches("paced()")
+        return Feed(loader, self, self._replica, is_timed=not self._session.world.simulated)
+
     @contextlib.contextmanager
     def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
         """Inside the block the model holds the network's average; afterwards, this node's own weights again.
 
-        BatchNorm's running statistics are averaged too. Those layers are found from the parameters, or
-        taken from ``model`` if it is given.
+        BatchNorm's running statistics are averaged too, by the nodes' ``weight``. Those layers are found from
+        the parameters, or taken from ``model`` if it is given.
         """
         if self._averaging:
             yield
@@ -254,6 +265,15 @@ class DecentralizedOptimizer(Optimizer):
     def _snapshot(self) -> dict[str, Any]:
         return {**self.__getstate__(), "state": defaultdict(dict), "saved": self.state_dict()}
 
+    def _use_minibatches(self, user: str) -> None:
+        """As if ``stochastic=True`` had been passed."""
+        if MINIBATCH not in self._plan.modes or self._replica.mode not in (None, MINIBATCH):
+            raise ValueError(
+                f"{user} draws minibatches, but this optimizer works with full gradients: use AdaDQN, "
+                "without stochastic=False and history"
+            )
+        self._plan.modes = (MINIBATCH,)
+
     def _full_gradient_step(self, closure: Closure | None) -> Tensor:
         if closure is None:
             raise TypeError(
@@ -308,6 +328,7 @@ class DecentralizedOptimizer(Optimizer):
             mode=replica.mode,
             trained=list(trained),
             interrupted=session.interrupted,
+            weight=replica.share.weight,
             progress=asdict(replica.progress),
             traffic=asdict(session.traffic),
             engine=engine,

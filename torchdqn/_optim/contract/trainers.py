@@ -1,22 +1,31 @@
 """What trainers, checkpoints and commands need of an optimizer that they have not made themselves."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from torch import nn
 
 from ..._group.connection import Connection
-from ..engines.engine import MINIBATCH
+from ..replica.identity import described
 from .optimizer import DecentralizedOptimizer
 
 
 def bind(optimizer: DecentralizedOptimizer, model: nn.Module) -> None:
     """As if ``stochastic=True`` had been passed, and ``model=model`` unless another was."""
-    plan, replica = optimizer._plan, optimizer._replica
-    if MINIBATCH not in plan.modes or replica.mode not in (None, MINIBATCH):
-        raise ValueError(
-            "a trainer draws minibatches, but this optimizer works with full gradients: use AdaDQN, "
-            "without stochastic=False and history"
-        )
-    plan.modes = (MINIBATCH,)
+    optimizer._use_minibatches("a trainer")
     name_model(optimizer, model)
+
+
+def add_identity(optimizer: DecentralizedOptimizer, identity: Mapping[str, Any]) -> None:
+    """As if these entries had been passed in ``identity``, unless the user has passed the same keys."""
+    replica = optimizer._replica
+    if replica.engine is None:
+        replica.identity = dict(sorted((described(identity) | replica.identity).items()))
+
+
+def share_of(optimizer: DecentralizedOptimizer) -> float:
+    """The factor on this node's gradient, once the ranks have started. Their mean is 1."""
+    return optimizer._replica.share.value
 
 
 def name_model(optimizer: DecentralizedOptimizer, model: nn.Module) -> None:

@@ -8,6 +8,7 @@ from torch.optim import Optimizer
 
 from ..._group.network import Network
 from ..._methods.minibatch import Progress as Progress
+from ..._methods.share import Share
 from ..replica.flat import FlatParameters
 
 Closure = Callable[[], Any]
@@ -21,12 +22,13 @@ class Engine(ABC):
     rejoinable = False  # whether a node can enter the running network with a neighbour's ``common_state``
 
     def __init__(
-        self, flat: FlatParameters, network: Network, progress: Progress, optimizer: Optimizer
+        self, flat: FlatParameters, network: Network, progress: Progress, optimizer: Optimizer, share: Share
     ) -> None:
         self.flat = flat
         self.network = network
         self.progress = progress
         self._optimizer = optimizer
+        self._share = share
 
     @property
     def groups(self) -> list[dict[str, Any]]:

@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 from ..._group.network import Network
 from ..._links.errors import DisagreementError
 from ..._methods.node import AnyMethod, Node, Point
+from ..._methods.share import Share
 from ..._methods.vectors import dot, is_finite, norm
 from ..replica.copies import copied
 from ..replica.flat import FlatParameters
@@ -31,11 +32,12 @@ class FullGradientEngine(Engine):
         network: Network,
         progress: Progress,
         optimizer: Optimizer,
+        share: Share,
         method: AnyMethod,
         lr_unit: float = 1.0,
         checks_closure: bool = False,
     ) -> None:
-        super().__init__(flat, network, progress, optimizer)
+        super().__init__(flat, network, progress, optimizer, share)
         self._method = method
         self._lr_unit = lr_unit
         self._checks_closure = checks_closure
@@ -59,6 +61,7 @@ class FullGradientEngine(Engine):
             elif point is not None and self._check_is_due():
                 self._require_same(point, self._evaluate(closure, x))
             while True:
+                self._share.agree(self.network)
                 membership = self.network.membership
                 diagnostics: dict[str, Any] = {}
                 node = Node(
@@ -82,8 +85,9 @@ class FullGradientEngine(Engine):
             self.restart()
         self.progress.iterations += 1
         self.progress.steps += 1
-        self.progress.diagnostics = {"loss": new.loss, **diagnostics}
-        return torch.tensor(point.loss, dtype=x.dtype, device="cpu")
+        share = self._share.value or 1  # the user sees the closure's own loss
+        self.progress.diagnostics = {"loss": new.loss / share, **diagnostics}
+        return torch.tensor(point.loss / share, dtype=x.dtype, device="cpu")
 
     def idle(self) -> None:
         raise DisagreementError(
@@ -134,9 +138,11 @@ class FullGradientEngine(Engine):
         return rates.pop() / self._lr_unit
 
     def _evaluate(self, closure: Closure, x: Tensor) -> Point:
-        return self._with_decay(self._call(closure, x))
+        return self._objective(self._call(closure, x))
 
     def _call(self, closure: Closure, x: Tensor) -> Point:
+        if self._share.weight == 0:  # the mean loss of no rows is NaN
+            return Point(x, 0.0, torch.zeros_like(x))
         self.flat.write(x)
         with torch.enable_grad():
             returned = closure()
@@ -157,7 +163,8 @@ class FullGradientEngine(Engine):
             i for i, anywhere in enumerate(self.network.reduce(used, torch.maximum).tolist()) if not anywhere
         }
 
-    def _with_decay(self, point: Point) -> Point:
+    def _objective(self, point: Point) -> Point:
+        """With the weight decay, and times this node's share."""
         x, loss, gradient = point
         runs: list[tuple[Any, slice]] = []  # neighbours with the same decay, so that few numbers are read
         for index, (group, span, *_) in enumerate(self.flat.slots):
@@ -167,12 +174,13 @@ class FullGradientEngine(Engine):
         for decay, span in runs:
             loss += decay / 2 * dot(x[span], x[span])
             gradient[span].add_(x[span], alpha=decay)
-        return Point(x, loss, gradient)
+        share = self._share.value
+        return Point(x, share * loss, gradient if share == 1 else gradient.mul_(share))
 
     def _first_point(self, closure: Closure, x: Tensor) -> Point:
         point = self._call(closure, x)
         self._unused = self._find_unused()
-        point = self._with_decay(point)
+        point = self._objective(point)
         if not (math.isfinite(point.loss) and is_finite(point.gradient)):
             raise FloatingPointError(
                 f"{self.network.name()} has a loss or gradient that is not finite at the starting point: "

@@ -7,13 +7,16 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..._group.network import Network
+from ..._group.news import News
 from ..._methods.interrupts import deferred_interrupt
 from ..._methods.local_optimizer import options_of
 from ..._methods.minibatch import Context, Gradients, Progress
+from ..._methods.share import Share
 from ..replica.copies import copied
 from ..replica.flat import FlatParameters
 from .engine import Engine
 from .exchanges import Exchange
+from .starvation import StarvationAlarm
 
 
 class MinibatchEngine(Engine):
@@ -23,16 +26,21 @@ class MinibatchEngine(Engine):
         network: Network,
         progress: Progress,
         optimizer: Optimizer,
+        share: Share,
         exchange: Exchange,
         settings: Any,
     ) -> None:
-        super().__init__(flat, network, progress, optimizer)
+        super().__init__(flat, network, progress, optimizer, share)
         self.rejoinable = exchange.shared_model
-        context = Context(flat.x, flat.slots, network, progress, flat.newly_frozen)
+        context = Context(flat.x, flat.slots, network, progress, share, flat.newly_frozen)
         self.method = exchange.method(context, options_of(self.groups), settings)
+        self.news = News(network.endpoint)
+        self._starvation = StarvationAlarm(network, self.news)
 
     def step(self, gradient_scale: Tensor | float = 1.0, usable: bool = True) -> None:
         """One step from the parameters' gradients, which carry the factor ``gradient_scale``."""
+        if self._share.weight == 0:
+            return self.idle()
         steps = self.progress.steps
         try:
             self._step(self.flat.gradients() if usable else None, gradient_scale)
@@ -77,6 +85,8 @@ class MinibatchEngine(Engine):
             with deferred_interrupt():
                 self.flat.write()
             raise
+        has_data = gradients is None or any(gradient is not None for gradient in gradients)
+        self._starvation.observe(not has_data and self._share.weight != 0, self.progress.steps)
 
     def _load_wide_weights(self, state: dict[str, Any], origins: Sequence[int | None]) -> None:
         for slot, origin in zip(self.flat.slots, origins, strict=True):

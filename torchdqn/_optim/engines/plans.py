@@ -11,6 +11,7 @@ from ..._methods.local_optimizer import options_of, probe
 from ..._methods.minibatch import Progress
 from ..._methods.node import AnyMethod, NamedMethod
 from ..._methods.self_tuning.method import SelfTuning
+from ..._methods.share import Share
 from ..replica.descriptions import as_json, option_as_json, settings_of
 from ..replica.flat import FlatParameters
 from .engine import FULL_GRADIENT, MINIBATCH, Engine
@@ -31,6 +32,7 @@ class Parts(NamedTuple):
     network: Network
     progress: Progress
     optimizer: Optimizer
+    share: Share
 
 
 class Plan:

@@ -14,12 +14,13 @@ from ..._methods.vectors import dot, norm
 _PIECE = 1 << 20  # elements in one message, which bounds the extra memory
 
 
-def mean(network: Network, values: Tensor) -> Tensor:
-    """The mean of a floating-point tensor over the nodes."""
+def mean(network: Network, values: Tensor, weight: float = 1.0) -> Tensor:
+    """The mean of a floating-point tensor over the nodes. With a ``weight`` of 0 even NaN does not count."""
     result = torch.empty(values.shape, dtype=values.dtype, device=values.device)
     for source, target in zip(values.reshape(-1).split(_PIECE), result.view(-1).split(_PIECE), strict=True):
-        # The count travels with the sum, so that it is right even if a node is lost meanwhile.
-        total = network.reduce(torch.cat([source, source.new_ones(1)]))
+        # The weight travels with the sum, so that it is right even if a node is lost meanwhile.
+        own = torch.cat([source, source.new_ones(1)])
+        total = network.reduce(own.mul_(weight) if weight else own.zero_())
         torch.div(total[:-1], total[-1], out=target)
     return result
 

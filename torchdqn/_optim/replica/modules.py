@@ -72,10 +72,11 @@ def running_statistics(modules: Iterable[nn.Module]) -> list[Tensor]:
     return [layer.get_buffer(name) for layer in layers for name in ("running_mean", "running_var")]
 
 
-def average_statistics(network: Network, statistics: Sequence[Tensor]) -> None:
-    """Overwrite the running statistics with their means over the nodes."""
+def average_statistics(network: Network, statistics: Sequence[Tensor], weight: float | None) -> None:
+    """Overwrite the running statistics with their weighted means over the nodes."""
     if statistics:
-        averages = mean(network, torch.cat([buffer.flatten().cpu().double() for buffer in statistics]))
+        own = torch.cat([buffer.flatten().cpu().double() for buffer in statistics])
+        averages = mean(network, own, 1.0 if weight is None else weight)
         for buffer, average in zip(statistics, averages.split([b.numel() for b in statistics]), strict=True):
             buffer.copy_(average.view(buffer.shape))
 

@@ -1,6 +1,6 @@
 """This rank's copy of the model, with the engine that trains it: starting, growing, averaging and loading."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from ..._group.connection import Connection
 from ..._methods.local_optimizer import options_of
 from ..._methods.minibatch import Progress
+from ..._methods.share import Share
 from ..engines.engine import Engine
 from ..engines.plans import Choices, Parts, Plan
 from ..network import collectives
@@ -17,12 +18,22 @@ from ..network.equalising import equalise, hand_out
 from ..network.start import Start, agree_on_start
 from .descriptions import describe
 from .flat import FlatParameters, all_parameters, trained_numbers
+from .identity import compare_classes, described, module_classes, warn_if_classes_differ
 from .modules import ModelTensors, average_statistics
 from .saved_state import Saved
 
 
 class Replica:
-    def __init__(self, optimizer: Optimizer, plan: Plan, model: nn.Module | None) -> None:
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        plan: Plan,
+        model: nn.Module | None,
+        weight: float | None,
+        identity: Mapping[str, Any] | None,
+    ) -> None:
+        self.share = Share(weight)
+        self.identity = described(identity)
         self.progress = Progress()
         self.mode: str | None = None
         self.choices: Choices = {}
@@ -59,6 +70,9 @@ class Replica:
             return False
         self._fit_vector(connection, self._loaded_numbers())
         start = self._agree_on_start(connection, mode or self.mode)
+        self.share.agree(connection.control)
+        if self.model_tensors.model is not None:
+            compare_classes(connection.control, module_classes(self.model_tensors.model))
         is_portable = self._plan.is_portable(start.mode, self.choices)
         is_one_model = start.restarts and is_portable
         source = start.furthest if is_one_model else None
@@ -111,7 +125,7 @@ class Replica:
         same_x, same_statistics = collectives.are_common(connection.control, checksums)
         x = None if same_x else collectives.mean(connection.control, own_x)
         if not same_statistics:
-            average_statistics(connection.control, statistics)
+            average_statistics(connection.control, statistics, self.share.weight)
         self.flat.write(x)
 
         def restore() -> None:
@@ -128,7 +142,9 @@ class Replica:
         vars(self.progress).update(asdict(Progress(**saved["progress"])))
         # Whether any rank has loaded another's state is for ``start`` to find out, on all ranks together.
         portable = self._plan.is_portable(self.mode, self.choices)
-        if running and connection is not None and self.mode is not None and not portable:
+        # So is whether any has another weight now.
+        waits = portable or (saved["weight"], self.share.weight) != (None, None)
+        if running and connection is not None and self.mode is not None and not waits:
             self._fit_vector(connection, self._loaded_numbers())
             self._start_engine(connection, self.mode)
 
@@ -142,6 +158,7 @@ class Replica:
             "iterations": self.progress.iterations,
             "steps": self.progress.steps,
             "tensors": self._tensors(),
+            "classes": module_classes(self.model_tensors.model),
             "options": options_of(self._optimizer.param_groups),
             "engine": self.engine.common_state(),
         }
@@ -155,6 +172,8 @@ class Replica:
                 "this rank cannot rejoin, because its model differs from the running network's in its "
                 "buffers or in which parameters are frozen: make it as it is on the other ranks"
             )
+        classes = module_classes(self.model_tensors.model)
+        warn_if_classes_differ(connection.name, classes, "the network", snapshot["classes"])
         for own, theirs in zip(tensors, snapshot["tensors"], strict=True):
             if own.shape == theirs.shape:  # else it is a cache
                 own.detach().copy_(theirs)
@@ -175,6 +194,7 @@ class Replica:
             and self._plan.is_portable(saved["mode"], saved["choices"])
             and saved["engine"]["method"]["own"] is None
         )
+        borrowed |= saved is not None and saved["weight"] != self.share.weight  # as good as another's
         description = self._description() | self._layout()
         return agree_on_start(connection, description, mode, self.progress, interrupted, borrowed)
 
@@ -199,7 +219,7 @@ class Replica:
 
     def _build(self, connection: Connection) -> Engine:
         assert self.mode is not None
-        parts = Parts(self.flat, connection.training, self.progress, self._optimizer)
+        parts = Parts(self.flat, connection.training, self.progress, self._optimizer, self.share)
         return self._plan.build(self.mode, self.choices, parts)
 
     def _restore(self, state: dict[str, Any], numbers: list[int]) -> None:
@@ -230,10 +250,12 @@ class Replica:
         others = describe(self.model_tensors.other_parameters(parameters))
         extras = [name for name in self._plan.group_defaults if name not in ("lr", "weight_decay")]
         return {
+            **self.identity,
             **describe(parameters),
             **self._plan.handshake(),
             "lr and weight_decay of each group": [[group["lr"], group["weight_decay"]] for group in options],
             **{f"{name} of each group": [group[name] for group in options] for name in extras},
+            "weight being given": self.share.weight is not None,
             "model being given": self.model_tensors.model is not None,
             **{f"{key} outside the optimizer": value for key, value in others.items()},
             "the number of buffers": len(self.model_tensors.other_buffers()),

@@ -21,6 +21,7 @@ class Saved(TypedDict):
     mode: str | None  # None before the first step
     trained: list[int]  # the numbers of the parameters that the engine's state covers
     interrupted: bool  # saved after a failure, so the ranks' states need not fit together
+    weight: float | None  # this node's; the method starts afresh if it resumes with another
     progress: dict[str, Any]
     traffic: dict[str, int]
     engine: dict[str, Any] | None

@@ -1,0 +1,101 @@
+"""``optimizer.paced(loader)``: as many batches in each step as fit into the slowest node's one."""
+
+import statistics
+from collections import deque
+from collections.abc import Iterable, Iterator
+from time import perf_counter
+from typing import Generic, TypeVar
+
+import torch
+from torch.optim import Optimizer
+from torch.utils.data import DistributedSampler
+
+from ..engines.minibatch import MinibatchEngine
+from ..replica.flat import all_parameters
+from ..replica.replica import Replica
+
+Batch = TypeVar("Batch")
+
+_WINDOW = 5  # steps. Their median ignores a warm-up, a stall and a loader's restart
+_OVERRUN = 0.2  # of a batch, which a node may take longer than the slowest
+_NEWSWORTHY = 0.05  # the relative change of a node's time that the others are told of
+
+
+class Feed(Generic[Batch]):
+    """Each pass over it yields the batches of one step, and leaves the mean of their gradients.
+
+    Without ``is_timed``, as in a simulation, that is always one batch.
+    """
+
+    def __init__(
+        self, loader: Iterable[Batch], optimizer: Optimizer, replica: Replica, is_timed: bool
+    ) -> None:
+        if not isinstance(loader, Iterable) and not hasattr(loader, "__getitem__"):
+            raise TypeError(f"paced() takes a DataLoader or another iterable, not {type(loader).__name__}")
+        self._batches = _endlessly(loader)
+        self._optimizer, self._replica, self._is_timed = optimizer, replica, is_timed
+        self._seconds: deque[float] = deque(maxlen=_WINDOW)  # for one batch
+
+    def __iter__(self) -> Iterator[Batch]:
+        if self._replica.share.weight == 0:
+            return
+        planned, taken, start = self._planned(), 0, perf_counter()
+        self._scale(planned)  # what the user has accumulated before keeps its size
+        try:
+            for batch in self._batches:
+                taken += 1
+                yield batch
+                if taken == planned:
+                    break
+            else:
+                raise ValueError(
+                    "paced() got no batch from its loader: pass one that can be iterated again, such as a "
+                    "DataLoader, with drop_last=False if it has few rows, or pass weight=0 for a node "
+                    "without data"
+                )
+        finally:
+            self._scale(1 / (taken or planned))
+        self._record(start, taken)
+
+    @property
+    def _engine(self) -> MinibatchEngine | None:
+        engine = self._replica.engine
+        return engine if self._is_timed and isinstance(engine, MinibatchEngine) else None
+
+    def _planned(self) -> int:
+        """Decided in advance, since on a GPU the loop runs ahead of the work that it has queued."""
+        if (engine := self._engine) is None or len(self._seconds) < 3:
+            return 1
+        slowest = max((facts.get("seconds", 0.0) for facts in engine.news.poll().values()), default=0.0)
+        return max(1, int(slowest / statistics.median(self._seconds) + _OVERRUN))
+
+    def _record(self, start: float, batches: int) -> None:
+        if (engine := self._engine) is None or len(engine.network.membership.members) == 1:
+            return
+        if not engine.flat.x.is_cpu:
+            engine.flat.x[0].item()  # waits for the device, as the step is about to
+        self._seconds.append((perf_counter() - start) / batches)
+        seconds, told = statistics.median(self._seconds), engine.news.own.get("seconds", 0.0)
+        if len(self._seconds) >= 3 and abs(seconds - told) > _NEWSWORTHY * told:
+            engine.news.publish(seconds=seconds)
+
+    def _scale(self, factor: float) -> None:
+        if factor != 1:
+            parameters = all_parameters(self._optimizer.param_groups)
+            if gradients := [p.grad for p in parameters if p.grad is not None]:
+                with torch.no_grad():
+                    torch._foreach_mul_(gradients, factor)
+
+
+def _endlessly(loader: Iterable[Batch]) -> Iterator[Batch]:
+    """It ends only if a whole pass is empty. A ``DistributedSampler`` is told of each new epoch."""
+    while True:
+        is_empty = True
+        for batch in loader:
+            is_empty = False
+            yield batch
+        if is_empty:
+            return
+        sampler = getattr(loader, "sampler", None)
+        if isinstance(sampler, DistributedSampler):
+            sampler.set_epoch(sampler.epoch + 1)
