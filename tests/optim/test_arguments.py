@@ -134,7 +134,7 @@ def test_a_new_minibatch_method_needs_one_line_in_the_table(monkeypatch):
             self.context = context
 
         def step(self, gradients, scale, options):
-            x, _, network, progress, _ = self.context
+            x, _, network, progress, *_ = self.context
             x -= options[0]["lr"] * network.reduce(gradients[0] / scale) / len(network.membership.members)
             progress.steps = progress.iterations = progress.steps + 1
 

@@ -29,6 +29,7 @@ class Channel(IntEnum):
     MOVED_ON = 10  # whether the sender is opening another connection, and so sends nothing on this one
     OFFER = 11  # of a new link
     ACCEPT = 12
+    NEWS = 13  # facts about a member, for which nobody waits
 
 
 _ONLY_LATEST = (Channel.PAUSED, Channel.WAKE, Channel.ELECTION, Channel.MOVED_ON)

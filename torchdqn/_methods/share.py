@@ -30,6 +30,6 @@ class Share:
         if not total:
             raise DisagreementError(
                 f"every node that takes part has weight=0 ({network.endpoint.world.names(members)}), so "
-                "there is nothing to train on: start a node with data, and give it a weight such as len(dataset)"
+                "there is nothing to train on: start a node with data, and give it weight=len(dataset)"
             )
         self.value, self._membership = self.weight / total * len(members), network.membership
