@@ -337,3 +337,29 @@ def no_search(rank, folder):
 def alone(rank, folder):
     forget_the_launcher()
     return train_save_resume(0, folder / str(rank), loader(96)), torch.distributed.is_initialized()
+
+
+def sites_accumulate_differently(rank, folder):
+    """Site 0 takes batches of 8, and site 1 the same rows as 4 batches of 2, or as one of 8."""
+
+    def fit(accumulation, data, interval=2, **arguments):
+        model = Classifier(
+            optimizer=lambda p: AdaDQN(p, weight=1 + rank, local_optimizer=torch.optim.SGD, lr=0.1)
+        )
+        model.own = float(rank)
+        arguments = {
+            "val_check_interval": interval * accumulation,
+            "use_distributed_sampler": False,
+            **arguments,
+        }
+        trainer = make(accumulate_grad_batches=accumulation, gradient_clip_val=10.0, **arguments)
+        trainer.fit(model, DataLoader(data, batch_size=8 // accumulation), loader(8))
+        stats, logged = trainer.optimizers[0].stats, trainer.callback_metrics["own_in_training"]
+        return flat(model), (trainer.global_step, stats.steps, stats.gradient_evaluations, float(logged))
+
+    own, count = 1 + 3 * rank, 32 - 8 * rank
+    return {
+        "runs": [fit(1, rows(count)), fit(own, rows(count)), fit(own, Stream(count))],
+        "max_time": refusal(fit, own, rows(count), max_time={"hours": 1}),
+        "validation": refusal(fit, own, rows(count), val_check_interval=4),
+    }

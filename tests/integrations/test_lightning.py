@@ -15,7 +15,8 @@ pytestmark = pytest.mark.skipif(
 
 @pytest.fixture(scope="module")
 def played(tmp_path_factory):
-    sites = "sites_train_and_resume early_stopping mixed_precision one_rank_raises a_site_is_late"
+    sites = """sites_train_and_resume early_stopping mixed_precision sites_accumulate_differently
+        one_rank_raises a_site_is_late"""
     # The first four need a process without a process group.
     ranks = """alone notebook_and_mac released_recipe released_recipe_with_16_mixed_and_clipping example
         train_save_resume early_stopping mixed_precision no_search uneven_batches unfreezing batch_norm
@@ -177,3 +178,12 @@ def test_manual_optimization_with_two_optimizers(ranks):
 )
 def test_what_would_train_wrongly_is_refused_on_every_rank(ranks, case, cure):
     assert all(cure in messages[case] for messages in ranks["refusals"])
+
+
+def test_sites_may_differ_in_batch_size_and_accumulation(sites):
+    for site in sites["sites_accumulate_differently"]:
+        for weights, counts in site["runs"]:
+            torch.testing.assert_close(weights, site["runs"][0][0], atol=1e-3, rtol=0)
+            assert counts == (8, 8, 8, 0.5)
+        assert 'Timer(interval="epoch")' in site["max_time"]
+        assert "the steps between validations" in site["validation"]

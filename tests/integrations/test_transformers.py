@@ -19,7 +19,9 @@ pytestmark = pytest.mark.skipif(
 
 @pytest.fixture(scope="module")
 def played(tmp_path_factory):
-    sites = "sites_train_and_resume sites_stop_together one_rank_raises"
+    sites = """sites_train_and_resume sites_stop_together sites_resume_from_what_all_have unequal_sites
+        unequal_language_models sites_share_the_metrics_of_a_subclass sites_with_another_task
+        one_rank_raises"""
     ranks = """train_save_resume plain_trainer decay clipping lora early_stopping_and_best_model
         causal_language_model other_optimizers monitored refusals alone"""
     return play(
@@ -164,3 +166,33 @@ def test_an_error_at_one_site_reaches_the_other(sites):
 
 def test_sites_share_their_metrics_and_stop_together(sites):
     assert_stopped_together_at_the_best_model(*sites["sites_stop_together"])
+
+
+def test_sites_resume_from_the_newest_whole_checkpoint_that_all_have(sites):
+    for site in sites["sites_resume_from_what_all_have"]:
+        assert site["starts"] == [0, 4]
+        assert site["same"]
+        assert "from step 4" in site["warning"] and "copy checkpoint-8" in site["warning"]
+        assert "no checkpoint in common" in site["empty folder"]
+
+
+def test_sites_count_by_their_weight_whatever_their_batches(sites):
+    (first, weighted, alone), (second, *_) = sites["unequal_sites"]
+    assert (first - second).norm() > 0.3
+    torch.testing.assert_close(weighted, (first + 3 * second) / 4, atol=0.01, rtol=0)
+    torch.testing.assert_close(alone, first, atol=0.01, rtol=0)  # also unclipped by the site of weight 0
+
+
+def test_a_language_models_step_does_not_depend_on_a_sites_accumulation(sites):
+    for whole, in_parts in sites["unequal_language_models"]:
+        torch.testing.assert_close(in_parts, whole, atol=2e-3, rtol=0)
+
+
+def test_metrics_that_a_subclass_adds_while_it_logs_are_shared(sites):
+    assert sites["sites_share_the_metrics_of_a_subclass"] == [(0.75, 0.75, 0), (0.75, 0.75, 1)]
+
+
+def test_other_labels_or_another_vocabulary_are_refused(sites):
+    for labels, vocabulary in sites["sites_with_another_task"]:
+        assert "identity['labels']" in labels and '"0": "d"' in labels
+        assert "identity['vocabulary']" in vocabulary

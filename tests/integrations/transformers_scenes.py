@@ -4,6 +4,7 @@ import os
 import shutil
 import warnings
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -11,15 +12,19 @@ from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file
 from scenes import flat, gradient_bytes, refusal, tcp_bytes_received
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tokenizers import Tokenizer
+from tokenizers.models import WordLevel
 from transformers import (
     BertConfig,
     BertForSequenceClassification,
     EarlyStoppingCallback,
     GPT2Config,
     GPT2LMHeadModel,
+    PreTrainedTokenizerFast,
     Trainer,
     TrainerCallback,
     TrainingArguments,
+    default_data_collator,
 )
 
 from torchdqn import AdaDQN, Monitor, NetworkError
@@ -58,9 +63,8 @@ def accuracy(prediction):
 
 def make(folder, model, kind=None, trainer=(), **arguments):
     defaults = {"learning_rate": 2e-3, "max_steps": STEPS, "save_strategy": "no", "use_cpu": True}
-    args = TrainingArguments(
-        folder, per_device_train_batch_size=4, disable_tqdm=True, report_to=[], **defaults | arguments
-    )
+    defaults["per_device_train_batch_size"] = 4
+    args = TrainingArguments(folder, disable_tqdm=True, report_to=[], **defaults | arguments)
     data = {"train_dataset": rows(128), "eval_dataset": rows(32), "compute_metrics": accuracy}
     return (kind or AdaDQNTrainer)(model, args, **data | dict(trainer))
 
@@ -293,3 +297,106 @@ def alone(rank, folder):
     trainer.train(resume_from_checkpoint=str(folder.with_name("train_save_resume") / "checkpoint-10"))
     optimizer = trainer.optimizer.optimizer
     return optimizer.topology.size, optimizer.stats.steps, trainer.evaluate()["eval_accuracy"]
+
+
+def sites_resume_from_what_all_have(rank, folder):
+    def trainer():
+        result = make(
+            folder / str(rank), classifier(width=8), max_steps=8, save_strategy="steps", save_steps=2
+        )
+        watch(result, on_train_begin=lambda: starts.append(result.state.global_step))
+        return result
+
+    starts = []
+    whole = trainer()
+    whole.train()
+    # Site 0 keeps 2, 4 and 8. Site 1 keeps 2, 4 and 6, and died while it wrote 8.
+    if rank == 0:
+        shutil.rmtree(folder / "0" / "checkpoint-6")
+    else:
+        (folder / "1" / "checkpoint-8" / "trainer_state.json").write_text('{"best_')
+    resumed = trainer()
+    with mock.patch("torchdqn.integrations._resuming._log") as log:
+        resumed.train(resume_from_checkpoint=True)
+    if rank == 1:
+        shutil.rmtree(folder / "1")
+    return {
+        "starts": starts,
+        "same": torch.equal(flat(whole.model), flat(resumed.model)),
+        "warning": log.warning.call_args.args[0] % log.warning.call_args.args[1:],
+        "empty folder": refusal(trainer().train, resume_from_checkpoint=True),
+    }
+
+
+def unequal_sites(rank, folder):
+    """One step of SGD, from batches of 4 and of 3 times 2, with weights 1 and 3. Then with 1 and 0."""
+    data = rows(4 + 2 * rank, labels=(2 * rank, 2 * rank + 1))
+
+    def step(weight, max_grad_norm):
+        settings = {"weight": weight, "local_optimizer": partial(torch.optim.SGD, lr=1.0)}
+        model = classifier(width=8, dropout=0.0)
+        model.classifier.bias.register_hook(lambda gradient: gradient * (1 if weight else 1000))
+        given = {"train_dataset": data, "optimizer_cls_and_kwargs": (AdaDQN, settings)}
+        options = {"gradient_accumulation_steps": 1 + 2 * rank, "per_device_train_batch_size": 4 - 2 * rank}
+        make(folder, model, trainer=given, max_steps=1, max_grad_norm=max_grad_norm, **options).train()
+        return start.classifier.bias.detach() - model.classifier.bias.detach()
+
+    start = classifier(width=8, dropout=0.0)
+    start(**default_data_collator(data)).loss.backward()
+    return start.classifier.bias.grad, step(1 + 2 * rank, 0.0), step(1 - rank, 100.0)
+
+
+def unequal_language_models(rank, folder):
+    """Unlike BERT, GPT-2 divides by the count of items. Site 1 reads its 4 rows in 1 or 4 batches."""
+
+    def step(batches):
+        torch.manual_seed(0)
+        model = GPT2LMHeadModel(
+            GPT2Config(vocab_size=16, n_positions=8, n_embd=8, n_layer=0, n_head=2, embd_pdrop=0)
+        )
+        ids = torch.arange(8) + 5 * rank
+        text = [{"input_ids": ids, "labels": ids.where(torch.arange(8) < 2 * n, -100)} for n in range(1, 5)]
+        options = {"gradient_accumulation_steps": batches, "per_device_train_batch_size": 4 // batches}
+        options |= {"optim": "sgd", "learning_rate": 1.0, "max_grad_norm": 0.0, "max_steps": 1}
+        loss = make(folder, model, trainer={"train_dataset": text}, **options).train().training_loss
+        return flat(model), loss
+
+    return step(1), step(1 + 3 * rank)
+
+
+def sites_share_the_metrics_of_a_subclass(rank, folder):
+    class Tuning(Trainer):
+        def log(self, logs, *args):  # as TRL's SFTTrainer
+            logs.update({"train_own" if self.model.training else "eval_token_accuracy": float(rank)})
+            super().log(logs, *args)
+
+    class Recorder(TrainerCallback):
+        def on_log(self, *_, logs, **__):
+            seen.append(logs.get("eval_token_accuracy"))
+
+    seen = []
+    given = {"eval_dataset": rows(4 + 8 * rank), "callbacks": [Recorder()]}
+    options = {"max_steps": 2, "eval_strategy": "steps", "eval_steps": 2, "logging_steps": 1 + rank}
+    trainer = make(folder, classifier(width=8), type("Mine", (AdaDQNTrainer, Tuning), {}), given, **options)
+    trainer.train()
+    return (
+        logged(trainer, "eval_token_accuracy")[0],
+        next(filter(None, seen)),
+        logged(trainer, "train_own")[0],
+    )
+
+
+def sites_with_another_task(rank, folder):
+    def training(labels, words):
+        model = classifier(width=8)
+        model.config.id2label = dict(enumerate(labels))
+        vocabulary = {word: number for number, word in enumerate(words)}
+        tokenizer = PreTrainedTokenizerFast(tokenizer_object=Tokenizer(WordLevel(vocabulary, "w0")))
+        given = {"processing_class": tokenizer, "data_collator": default_data_collator}
+        with pytest.raises(ValueError) as caught:
+            make(folder, model, trainer=given).train()
+        return str(caught.value)
+
+    words = [f"w{number}" for number in range(64)]
+    swapped = [*words[:-2], words[-1], words[-2]]
+    return training("dcba" if rank else "abcd", words), training("abcd", swapped if rank else words)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils import clip_grads_with_norm_, get_total_norm
 
+from .._optim.contract.adadqn import AdaDQN
+from .._optim.contract.trainers import weight_of
 from ._ranks import Ranks
 
 
@@ -16,13 +18,14 @@ class CommonClipping:
     give ranks with large gradients less weight. On skewed data those gradients stay large at the optimum,
     so training would end somewhere else.
 
-    The ranks agree at every ``period``-th call. In between, a gradient that has outgrown the agreed norm
-    is clipped by its own.
+    The ranks agree once for each of the longest exchanges, so that clipping spares round trips as those do.
+    In between, a gradient that has outgrown the agreed norm is clipped by its own.
     """
 
-    def __init__(self, ranks: Ranks, period: int) -> None:
+    def __init__(self, ranks: Ranks, optimizer: AdaDQN) -> None:
         self._ranks = ranks
-        self._period = period
+        self._period = int(optimizer.settings["max_local_steps"] or 1)
+        self._counts = weight_of(optimizer) != 0
         self._calls = 0
         self._agreed = torch.zeros(())
 
@@ -35,8 +38,8 @@ class CommonClipping:
         parameters = list(parameters)
         own = get_total_norm([p.grad for p in parameters if p.grad is not None], norm_type).float()
         if self._calls % self._period == 0:
-            # The optimizer drops a gradient that has overflowed, so that one must not shrink the others.
-            self._agreed = self._ranks.reduce(own.nan_to_num(nan=0.0, posinf=0.0), "max")
+            # A gradient that has overflowed or has weight 0 is dropped, so it must not shrink the others.
+            self._agreed = self._ranks.reduce(own.nan_to_num(nan=0.0, posinf=0.0) * self._counts, "max")
         self._calls += 1
         norm = torch.maximum(own, self._agreed.to(own))
         clip_grads_with_norm_(parameters, max_norm, norm)

@@ -1,6 +1,7 @@
 """Training loaders that give every rank the same number of batches."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from typing import Any
 
 from ._ranks import Ranks
@@ -8,18 +9,21 @@ from ._ranks import Ranks
 _END = object()
 
 
-def evened(loader: Iterable[Any], ranks: Ranks) -> Iterable[Any]:
-    """``loader``, started again as often as it takes to last as long as the longest rank's."""
+def evened(loader: Iterable[Any], ranks: Ranks, unit: int = 1) -> Iterable[Any]:
+    """``loader``, started again as often as it takes to last as long as the longest rank's.
+
+    Lengths count in whole units, each of ``unit`` batches on this rank.
+    """
     try:
         length = len(loader)  # type: ignore[arg-type]
     except (TypeError, NotImplementedError):
         length = -1
-    ((shortest, longest),) = ranks.ranges(length)
+    ((shortest, longest),) = ranks.ranges(-(-length // unit) if length > 0 else length)
     if shortest < 0:
-        return _Stream(loader, ranks)
+        return _Stream(loader, ranks, unit)
     if shortest == 0 < longest:
         raise _no_batches()
-    return loader if length == longest else _Stretched(loader, longest)
+    return loader if length == longest * unit else _Stretched(loader, longest * unit)
 
 
 class _StandIn:
@@ -61,11 +65,11 @@ class _Stretched(_StandIn):
 
 
 class _Stream(_StandIn):
-    """A loader of unknown length. Before each batch the ranks ask whether any is still in its first pass."""
+    """A loader of unknown length. Before each unit the ranks ask whether any is still in its first pass."""
 
-    def __init__(self, loader: Iterable[Any], ranks: Ranks) -> None:
+    def __init__(self, loader: Iterable[Any], ranks: Ranks, unit: int) -> None:
         super().__init__(loader)
-        vars(self)["_ranks"] = ranks
+        vars(self).update(_ranks=ranks, _unit=unit)
 
     def __iter__(self) -> Iterator[Any]:
         first, again = iter(self._loader), self._endlessly()
@@ -79,6 +83,7 @@ class _Stream(_StandIn):
                 if self._ranks.ranges(int(batch is not _END)) != [(1, 1)]:
                     raise _no_batches()
             yield batch
+            yield from islice(chain(first, again), self._unit - 1)
 
 
 def _no_batches() -> ValueError:

@@ -43,11 +43,6 @@ def abandon(optimizer: Any, error: BaseException) -> None:
         optimizer.__exit__(type(error), error, None)
 
 
-def clipping_period(optimizer: AdaDQN) -> int:
-    """One agreement for each of the longest exchanges, so that clipping spares round trips as they do."""
-    return int(optimizer.settings["max_local_steps"] or 1)
-
-
 def synchronize(optimizer: AdaDQN, model: nn.Module) -> None:
     """Make the ranks' models equal: all weights at the start, and later BatchNorm's running statistics.
 

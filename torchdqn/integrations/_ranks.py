@@ -40,21 +40,23 @@ def shuffling_seed(seed: int) -> int:
 class Ranks:
     """Reduces over the trainer's process group. Sites have none, and use the wires of their optimizers."""
 
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device, timeout: float = DEFAULT_TIMEOUT) -> None:
         world = World.find()
         self.size, self._rank = world.size, world.rank
         self._device = device
         self._between_sites = between_sites()
-        self._timeout = DEFAULT_TIMEOUT
+        self._timeout = timeout
         self._manager = Manager.of(world)
         self._connection: Connection | None = None
         self._optimizers: list[AdaDQN] = []
 
     def wait_like(self, optimizers: Iterable[AdaDQN]) -> None:
         """From now on, give another site as much time as these optimizers do. Call it at every site."""
-        self.close()
         self._optimizers = list(optimizers)
-        self._timeout = max((each.settings["timeout"] for each in self._optimizers), default=self._timeout)
+        timeout = max((each.settings["timeout"] for each in self._optimizers), default=self._timeout)
+        if self._connection is not None and self.ranges(int(timeout != self._timeout)) != [(0, 0)]:
+            self.close()
+        self._timeout = timeout
 
     def reduce(self, values: Tensor, op: Reduction) -> Tensor:
         """``values`` combined over all ranks, with their dtype and device."""

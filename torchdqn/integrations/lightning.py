@@ -1,5 +1,6 @@
 """Lightning: ``Trainer(strategy=AdaDQNStrategy())``, with ``AdaDQN(self.parameters())`` as the optimizer."""
 
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +12,13 @@ from .._optim.contract.adadqn import AdaDQN
 from .._optim.contract.trainers import bind, let_scaler_skip
 from ._clipping import CommonClipping
 from ._loaders import evened
-from ._optimizers import abandon, clipping_period, require_adadqn, require_one_model, synchronize
+from ._optimizers import abandon, require_adadqn, require_one_model, synchronize
 from ._ranks import Ranks, Reduction, between_sites, shuffling_seed
 
 try:
     from lightning.pytorch import LightningModule, Trainer
     from lightning.pytorch.accelerators import MPSAccelerator
+    from lightning.pytorch.callbacks import Timer
     from lightning.pytorch.strategies import DDPStrategy, Strategy
     from lightning.pytorch.trainer.states import TrainerFn, TrainerStatus
 
@@ -40,6 +42,7 @@ class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
     """
 
     _ranks: Ranks | None = None  # during fit
+    _accumulation_differs = False  # between the sites, which then meet only in the last batch of each step
 
     @property
     def distributed_sampler_kwargs(self) -> dict[str, Any]:
@@ -100,10 +103,13 @@ class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
     def on_train_start(self) -> None:
         for optimizer in self._adadqns():  # only now has a checkpoint been loaded into them
             require_one_model(optimizer)
+        if self._ranks is not None and self._accumulation_differs:
+            _require_equal_steps(self._module.trainer, self._ranks)
 
     def process_dataloader(self, dataloader: Any) -> Any:
         if self._ranks is not None and self._ranks.size > 1 and self._module.trainer.training:
-            return evened(dataloader, self._ranks)
+            unit = self._module.trainer.accumulate_grad_batches if self._accumulation_differs else 1
+            return evened(dataloader, self._ranks, unit)
         return dataloader
 
     def optimizer_step(
@@ -181,7 +187,11 @@ class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
 
     @property
     def _sites(self) -> Ranks | None:
-        return self._ranks if between_sites() else None
+        if self._ranks is None or not between_sites():
+            return None
+        trainer = self._module.trainer
+        is_apart = self._accumulation_differs and trainer.training and trainer.fit_loop._should_accumulate()
+        return None if is_apart else self._ranks
 
     def _adadqns(self) -> list[AdaDQN]:
         return [optimizer for optimizer in self.optimizers if isinstance(optimizer, AdaDQN)]
@@ -197,8 +207,13 @@ class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
 
     def _begin_fit(self, trainer: Trainer, ranks: Ranks) -> None:
         ranks.wait_like(self._adadqns())
-        limits = "max_epochs", "max_steps", "accumulate_grad_batches", "check_val_every_n_epoch"
+        limits = "max_epochs", "max_steps", "check_val_every_n_epoch"
         plan = {name: getattr(trainer, name) or 0 for name in limits}
+        if between_sites():
+            ((fewest, most),) = ranks.ranges(trainer.accumulate_grad_batches)
+            self._accumulation_differs = fewest != most
+        else:  # Lightning itself meets the other processes in every batch
+            plan["accumulate_grad_batches"] = trainer.accumulate_grad_batches
         plan["whether they validate"] = int(trainer.enable_validation)
         plan["whether they clip"] = int(bool(trainer.gradient_clip_val))
         ranks.require_equal(
@@ -207,7 +222,7 @@ class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
         ranks.require_own_folder(getattr(trainer.checkpoint_callback, "dirpath", None))
         self._synchronize()
         clippings: dict[Optimizer, CommonClipping] = {
-            optimizer: CommonClipping(ranks, clipping_period(optimizer)) for optimizer in self._adadqns()
+            optimizer: CommonClipping(ranks, optimizer) for optimizer in self._adadqns()
         }
 
         def clip_grad_by_norm(optimizer: Optimizer, clip_val: float) -> None:
@@ -221,3 +236,28 @@ class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
         if self._ranks is not None and self._ranks.size > 1:
             for optimizer in self._adadqns():
                 synchronize(optimizer, self._module)
+
+
+def _require_equal_steps(trainer: Trainer, ranks: Ranks) -> None:
+    """Lightning counts these in batches, but sites that accumulate differently must meet at one step."""
+    unit, batches, interval = (
+        trainer.accumulate_grad_batches,
+        trainer.num_training_batches,
+        trainer.val_check_batch,
+    )
+    if not trainer.enable_validation or interval in (None, batches, math.inf):
+        interval = 0
+    timers = (timer for timer in trainer.callbacks if isinstance(timer, Timer))  # type: ignore[attr-defined]
+    is_timed = any(timer._interval == "step" and timer._duration is not None for timer in timers)
+    if ranks.ranges(int(is_timed or bool(interval % unit))) != [(0, 0)]:
+        raise ValueError(
+            "the sites differ in accumulate_grad_batches, so they can validate and stop only after a whole "
+            'step: make val_check_interval a multiple of it, and use Timer(interval="epoch") for max_time'
+        )
+    ranks.require_equal(
+        {
+            "the steps in an epoch": 0 if batches == math.inf else math.ceil(batches / unit),
+            "the steps between validations": int(interval // unit),
+        },
+        "give limit_train_batches and val_check_interval in proportion to accumulate_grad_batches",
+    )

@@ -1,11 +1,12 @@
 """Hugging Face Transformers: ``AdaDQNTrainer`` in place of ``Trainer``."""
 
+import contextlib
 import functools
 import math
 import re
 import warnings
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from numbers import Real
 from pathlib import Path
 from typing import Any, cast
@@ -15,10 +16,11 @@ from torch import Tensor, nn
 
 from .._checkpoints.files import dump, replacing
 from .._optim.contract.adadqn import AdaDQN
-from .._optim.contract.trainers import bind
+from .._optim.contract.trainers import add_identity, bind
 from ._clipping import CommonClipping
-from ._optimizers import abandon, clipping_period, require_adadqn, require_one_model, synchronize
+from ._optimizers import abandon, require_adadqn, require_one_model, synchronize
 from ._ranks import Ranks, between_sites, shuffling_seed
+from ._resuming import Wish, common_checkpoint
 
 try:
     from accelerate.optimizer import AcceleratedOptimizer  # type: ignore[import-untyped]
@@ -32,6 +34,7 @@ except ModuleNotFoundError as error:
 
 __all__ = ["AdaDQNTrainer"]
 
+_OWN = re.compile(".*_(time|runtime|per_second)|epoch|.*num_(input_)?tokens(_seen)?")  # metrics of one site
 _WRAP = (
     'pass optimizer_cls_and_kwargs=(AdaDQN, {"local_optimizer": functools.partial(YourOptimizer, lr=...)})'
 )
@@ -81,8 +84,11 @@ class AdaDQNTrainer(Trainer):
             self.optimizer_cls_and_kwargs = given
         return self._made
 
-    def train(self, *args: Any, **kwargs: Any) -> TrainOutput:
-        ranks = Ranks(self.args.device)
+    def train(self, resume_from_checkpoint: Wish = None, *args: Any, **kwargs: Any) -> TrainOutput:
+        settings = getattr(
+            _unwrapped(self.optimizer), "settings", (self.optimizer_cls_and_kwargs or ({},))[-1]
+        )
+        ranks = Ranks(self.args.device, settings.get("timeout", self.args.ddp_timeout))
         if ranks.size != self.args.world_size and not between_sites():
             raise ValueError(
                 f"{ranks.size} ranks were launched, but Trainer counts {self.args.world_size}, so all would "
@@ -91,23 +97,51 @@ class AdaDQNTrainer(Trainer):
             )
         self._run = _Run(ranks)
         self.add_callback(self._run)  # last, to see what the other callbacks have decided
+        self.callback_handler.callbacks.insert(0, self._run.metrics)  # before those that read the logs
         try:
-            output: TrainOutput = super().train(*args, **kwargs)
+            checkpoint: Any = common_checkpoint(ranks, str(self.args.output_dir), resume_from_checkpoint)
+            output: TrainOutput = super().train(checkpoint, *args, **kwargs)
         except BaseException as error:
             ranks.close(error)
             abandon(_unwrapped(self.optimizer), error)
             raise
         finally:
             self.remove_callback(self._run)
+            self.remove_callback(self._run.metrics)
             self._run = None
         ranks.close()
         return output
 
+    def training_step(self, model: nn.Module, inputs: Any, num_items_in_batch: Any = None) -> Tensor:
+        """Where sites accumulate differently, make sure that each ends with the mean over its batches.
+
+        ``Trainer`` leaves that to any model whose ``forward`` takes ``**kwargs``, but BERT's classifier and
+        others ignore the count of items, and a site would weigh as many times as it has batches. With the
+        count of an average batch, both kinds of model give the sum.
+        """
+        is_left_to_model = (
+            self.model_accepts_loss_kwargs
+            and num_items_in_batch is not None
+            and self.compute_loss_func is None
+            and getattr(self, "loss_is_scaled_for_ga", None) is None
+        )
+        if not (is_left_to_model and self._run is not None and self._run.accumulation_differs):
+            return super().training_step(model, inputs, num_items_in_batch)
+        batches, backward = self.current_gradient_accumulation_steps, self.accelerator.backward
+        vars(self.accelerator)["backward"] = lambda loss, **options: backward(loss / batches, **options)
+        try:
+            return super().training_step(model, inputs, num_items_in_batch / batches) / batches
+        finally:
+            vars(self.accelerator)["backward"] = backward
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
+        with contextlib.nullcontext() if self._run is None else self._run.metrics.evaluating():
+            return super().evaluate(*args, **kwargs)
+
     def evaluation_loop(self, *args: Any, **kwargs: Any) -> EvalLoopOutput:
         output: EvalLoopOutput = super().evaluation_loop(*args, **kwargs)
         if self._run is not None and between_sites() and output.metrics is not None:
-            # Equal metrics make the sites stop together, and choose the same best checkpoint.
-            output.metrics.update(_means(self._run.ranks, output.metrics, output.num_samples or 0))
+            self._run.metrics.share(output.metrics, output.num_samples or 0)
         return output
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
@@ -170,9 +204,11 @@ class _Run(TrainerCallback):
     """One call of ``train``: checks that the ranks fit together, and keeps their models equal."""
 
     clipping: CommonClipping
+    accumulation_differs = False
 
     def __init__(self, ranks: Ranks) -> None:
         self.ranks = ranks
+        self.metrics = _SharedMetrics(ranks)
 
     def on_train_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
@@ -180,17 +216,21 @@ class _Run(TrainerCallback):
         self._model: nn.Module = kwargs["model"]
         self._optimizer = require_adadqn(_unwrapped(kwargs["optimizer"]), f"leave it out, or {_WRAP}")
         bind(self._optimizer, self._model)
+        add_identity(self._optimizer, _identity(self._model, kwargs.get("processing_class")))
         require_one_model(self._optimizer)
         self.ranks.wait_like([self._optimizer])
-        self.clipping = CommonClipping(self.ranks, clipping_period(self._optimizer))
+        self.clipping = CommonClipping(self.ranks, self._optimizer)
         self.ranks.require_equal(
-            {"the step that they resume from": state.global_step}, "resume all from the same checkpoint"
+            {"the step that they resume from": state.global_step},
+            "resume all from the same checkpoint, as resume_from_checkpoint=True does",
         )
         self.ranks.require_equal(
             _plan(args, state, kwargs["train_dataloader"]),
-            "give all the same arguments. If their data differ in size, set max_steps, and evaluate, save "
-            "and log by steps instead of epochs",
+            "give all the same arguments. If their data, batch size or accumulation differ, set max_steps, "
+            "and evaluate, save and log by steps instead of epochs",
         )
+        ((fewest, most),) = self.ranks.ranges(args.gradient_accumulation_steps)
+        self.accumulation_differs = fewest != most
         self.ranks.require_own_folder(None if args.save_strategy == "no" else args.output_dir)
         self._synchronize()
 
@@ -206,6 +246,50 @@ class _Run(TrainerCallback):
         self.clipping.restart()
         if self.ranks.size > 1:
             synchronize(self._optimizer, self._model)
+
+
+class _SharedMetrics(TrainerCallback):
+    """Equal metrics make the sites stop together, and choose the same best checkpoint."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        self._ranks = ranks
+        self._is_evaluating = False
+        self._unlogged: tuple[set[str], int] | None = None  # the names last shared, and this site's rows
+
+    @contextlib.contextmanager
+    def evaluating(self) -> Iterator[None]:
+        before, self._is_evaluating = self._is_evaluating, True
+        try:
+            yield
+        finally:
+            self._is_evaluating, self._unlogged = before, None
+
+    def share(self, metrics: dict[str, float], rows: int) -> None:
+        metrics.update(_means(self._ranks, metrics, rows))
+        self._unlogged = (set(metrics), rows) if self._is_evaluating else None
+
+    def on_log(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
+        """Subclasses such as TRL's add metrics of their own only as they log the evaluation."""
+        logs = kwargs["logs"]
+        if self._unlogged is not None and not self._unlogged[0].isdisjoint(logs):
+            (shared, rows), self._unlogged = self._unlogged, None
+            means = _means(self._ranks, {name: logs[name] for name in logs.keys() - shared}, rows)
+            logs.update(means)
+            state.log_history[-1].update(means)
+
+
+def _identity(model: nn.Module, processor: Any) -> dict[str, Any]:
+    """What gives the model's inputs and outputs their meaning."""
+    config, tokenizer = getattr(model, "config", None), getattr(processor, "tokenizer", processor)
+    labels, numbers = (getattr(config, name, None) or {} for name in ("id2label", "label2id"))
+    identity = {"labels": labels}
+    if any(labels.get(number) != name for name, number in numbers.items()):
+        identity["label2id"] = numbers
+    with contextlib.suppress(AttributeError, NotImplementedError):
+        identity["vocabulary"] = tokenizer.get_vocab()
+    return identity
 
 
 def _plan(args: TrainingArguments, state: TrainerState, loader: Any) -> dict[str, int]:
@@ -227,7 +311,7 @@ def _plan(args: TrainingArguments, state: TrainerState, loader: Any) -> dict[str
 
 def _means(ranks: Ranks, metrics: dict[str, float], rows: int) -> dict[str, float]:
     """The mean of each metric over the sites, weighted by their ``rows``."""
-    names = sorted(name for name in metrics if isinstance(metrics[name], Real) and not name.endswith("_time"))
+    names = sorted(name for name in metrics if isinstance(metrics[name], Real) and not _OWN.fullmatch(name))
     ranks.require_equal(
         {"the checksum of their metrics' names": zlib.crc32(" ".join(names).encode())},
         f"compute the same metrics at every site (here: {', '.join(names)})",

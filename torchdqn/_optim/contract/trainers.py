@@ -23,9 +23,8 @@ def add_identity(optimizer: DecentralizedOptimizer, identity: Mapping[str, Any])
         replica.identity = dict(sorted((described(identity) | replica.identity).items()))
 
 
-def share_of(optimizer: DecentralizedOptimizer) -> float:
-    """The factor on this node's gradient, once the ranks have started. Their mean is 1."""
-    return optimizer._replica.share.value
+def weight_of(optimizer: DecentralizedOptimizer) -> float | None:
+    return optimizer._replica.share.weight
 
 
 def name_model(optimizer: DecentralizedOptimizer, model: nn.Module) -> None:
