@@ -46,12 +46,23 @@ def test_a_closing_rank_takes_part_in_the_averages_of_the_others():
     assert all(result == (pytest.approx([1] * 3, abs=0.1), 180) for result in results)
 
 
+@pytest.mark.parametrize("settings", [SETTINGS[0], SETTINGS[3]], ids=str)
+def test_those_that_train_on_name_a_rank_that_is_out_of_data_for_long(settings, caplog):
+    simulate(partial(train, batches=(58, 60, 60, 56), settings=settings), PATH)
+    assert not caplog.messages
+    simulate(partial(train, batches=(30, 30, 30, 5), settings=settings), PATH)
+    assert sorted(
+        message.split(" has had no data in 11 of the first 16")[0] for message in caplog.messages
+    ) == [f"rank {rank}: rank 3" for rank in range(3)]
+    assert "optimizer.paced(loader)" in caplog.text
+
+
 def test_timing_over_gloo_does_not_change_the_result():
     work = partial(train, batches=(5, 20, 7, 30), settings=SETTINGS[1])
     assert run_ranks(work, 4) == simulate(work, PATH)
 
 
-def test_forgetting_to_close_still_exits_cleanly(tmp_path):
+def test_forgetting_to_close_still_exits_cleanly_and_is_named(tmp_path):
     script = tmp_path / "train.py"
     script.write_text(
         "import torch, torchdqn\n"
@@ -68,3 +79,4 @@ def test_forgetting_to_close_still_exits_cleanly(tmp_path):
     assert run.returncode == 0, run.stderr
     assert "done 55." in run.stdout
     assert "Traceback" not in run.stderr
+    assert "rank 1: rank 0 has had no data" in run.stderr
