@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from .._links.errors import NetworkError
 from .._version import __version__
-from . import exit_codes, fit, network, predict, solve
+from . import exit_codes, fit, network, predict, solve, status
 from .arguments import add_fit, add_predict, add_solve
 
 # How long a worker leaves it to its launcher's first worker to report an error.
@@ -67,6 +67,7 @@ def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
             network.run,
             "write the files and keys for sites, or check the links",
         ),
+        ("status", status.add_arguments, status.run, "say what a node on this machine is doing"),
     ):
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add_arguments(command)

@@ -12,6 +12,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -26,12 +27,19 @@ TAGS = 1 << 24
 _CHANNELS = tuple(Channel)
 
 
+class Wait(NamedTuple):
+    entered: float  # from when it is missing in ``Activity.waited``
+    peer: int | None  # None for a wait with a deadline of its own, as for a link or at the end
+    since: float  # when the program began to wait for this peer
+
+
 class Activity:
     """What a process is doing on all its wires, which its heartbeats report."""
 
     def __init__(self) -> None:
         self.heartbeat_seconds = 1.0
-        self.waiting = 0  # threads that wait for the network now
+        self.waits: dict[int, Wait] = {}  # of the threads that wait for the network now
+        self.waited = 0.0  # seconds, in the waits that are over
         self.events = 0  # grows with each wait and each send
         # A logical clock that ticks with each frame of data and spreads with the heartbeats. While it
         # advances, data flows somewhere in the network, so ranks that wait for each other are in no deadlock.
@@ -74,6 +82,10 @@ class FramedWire:
         self._outbox.append((tag, message))
         self._open.put(True)
 
+    @property
+    def is_idle(self) -> bool:
+        return not self._outbox
+
     def end(self, tag: int) -> None:
         """Say goodbye on a link. Of its messages that are still queued, only the notices go out."""
         if self._outbox:
@@ -94,11 +106,12 @@ class FramedWire:
             self._activity.advance(length)  # a heartbeat has the clock in place of a length
         if channel >= len(_CHANNELS) or length > limit():
             raise WireClosed(f"sent a damaged header (channel {channel}, {length:,} bytes)", gone=False)
-        self._note_progress()
+        note_progress = (lambda: None) if channel == Channel.REPORT else self._note_progress
+        note_progress()
         payload = self._pool.take(length) if length else None
         if payload is not None and HEADER_BYTES + length > self._frame_bytes:
             for _ in self.wire.receive_body(self._body(payload)):
-                self._note_progress()
+                note_progress()
         elif payload is not None:
             if len(frame) < HEADER_BYTES + length:
                 raise WireClosed("sent a damaged message", gone=False)
@@ -107,16 +120,19 @@ class FramedWire:
 
     def write(self) -> None:
         """The writer thread's work, until the wire ends."""
-        activity, events = self._activity, self._activity.events
+        activity, events, last = self._activity, self._activity.events, time.monotonic()
         with contextlib.suppress(WireClosed):  # the reader reports the end, after all that has arrived
             while True:
-                try:
-                    if not self._open.get(timeout=activity.heartbeat_seconds):
+                with contextlib.suppress(queue.Empty):
+                    if not self._open.get(
+                        timeout=max(0, last + activity.heartbeat_seconds - time.monotonic())
+                    ):
                         return
-                except queue.Empty:
+                if not self._outbox and time.monotonic() >= last + activity.heartbeat_seconds:
+                    last = time.monotonic()
                     # A node that is held up by a third says so, or its healthy neighbours would drop it.
                     # One that is stuck in its own code says nothing.
-                    if activity.waiting or events != activity.events:
+                    if activity.waits or events != activity.events:
                         events, clock = activity.events, activity.clock % _LENGTHS
                         with self.sending:
                             self.wire.send(bytearray(_HEADER.pack(Channel.HEARTBEAT, 0, 0, 0, clock)))
@@ -136,7 +152,8 @@ class FramedWire:
         self.wire.send(self._first_frame(tag, message))
         if message.payload is not None and not self._fits(message):
             for _ in self.wire.send_body(self._body(message.payload)):
-                self._note_progress()
+                if message.channel != Channel.REPORT:
+                    self._note_progress()
 
     def _note_progress(self) -> None:
         self.heard = time.monotonic()

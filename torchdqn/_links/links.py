@@ -30,6 +30,7 @@ class Channel(IntEnum):
     OFFER = 11  # of a new link
     ACCEPT = 12
     NEWS = 13  # facts about a member, for which nobody waits
+    REPORT = 14  # what every node is doing, from one wire's end to the other
 
 
 _ONLY_LATEST = (Channel.PAUSED, Channel.WAKE, Channel.ELECTION, Channel.MOVED_ON)
@@ -90,6 +91,9 @@ class Links(ABC):
         self.dialling: set[int] = set()
         self.connected: set[int] = set()
         self.outages: dict[int, Outage] = {}
+        # For the reports on this node:
+        self.count_steps: Callable[[], int] = lambda: 0
+        self.batches = 0  # computed since these links were made
 
     def dial(self, peer: int) -> None:
         """Seek a fresh link to a peer that has none, without blocking. What the last one brought is lost."""

@@ -11,11 +11,12 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from .framed import TAGS, Activity, FramedWire
+from .framed import TAGS, Activity, FramedWire, Wait
 from .links import DEADLOCK, Channel, Links, Message, Obstacle, Outage, Ticket
 from .payloads import decode_json, encode_json
 from .pool import BufferPool
 from .releases import incompatibility, own_release
+from .reports import ABSENT, SILENT, Reports
 from .transport import Transport, WireClosed
 
 _GRACE_SECONDS = 0.5
@@ -47,6 +48,8 @@ class Multiplexer:
         self.activity = Activity()
         self.pool = BufferPool()
         self.neighbours: dict[int, _Neighbour] = {}
+        self.reports = Reports(rank, size)
+        self.on_report: Callable[[], None] | None = None  # also called once more after the end
         self._rank = rank
         self._users: list[MultiplexedLinks] = []
         self._tags = itertools.count(1)
@@ -62,6 +65,12 @@ class Multiplexer:
         with self.changed:
             self._users.append(links)
         return links
+
+    def watch(self, on_report: Callable[[], None]) -> None:
+        """Begin to exchange reports."""
+        before, self.on_report = self.on_report, on_report
+        if before is None:
+            self._start(self._keep_reporting)
 
     def release(self, links: "MultiplexedLinks") -> None:
         with self.changed:
@@ -110,17 +119,22 @@ class Multiplexer:
                     self.end_link(links, peer, outage)
                 links.routes.pop(peer, None)
             del self.neighbours[peer]
+            self.reports.forget(peer)
             if any(peer in links.dialling for links in self._users):
                 self._dial_wire(peer)
         neighbour.wire.close()
 
-    def wait_for(self, ready: Callable[[], bool], seconds: float) -> bool:
+    def wait_for(
+        self, ready: Callable[[], bool], seconds: float, peer: int | None = None, since: float = 0
+    ) -> bool:
         with self.changed:
-            self.activity.waiting += 1
+            start, thread = time.monotonic(), threading.get_ident()
+            self.activity.waits[thread] = Wait(start, peer, since or start)
             try:
                 return self.changed.wait_for(ready, seconds)
             finally:
-                self.activity.waiting -= 1
+                del self.activity.waits[thread]
+                self.activity.waited += time.monotonic() - start
                 self.activity.events += 1
 
     def _start(self, work: Callable[[], None]) -> threading.Thread:
@@ -128,6 +142,36 @@ class Multiplexer:
         thread.start()
         self._threads = [thread, *(other for other in self._threads if other.is_alive())]
         return thread
+
+    def _keep_reporting(self) -> None:
+        while self.on_report is not None:
+            if not (ended := self.closed.is_set()):
+                with self.changed:
+                    self._report()
+            self.on_report()
+            if ended:
+                return
+            self.closed.wait(self.reports.seconds)
+
+    def _report(self) -> None:
+        now, wait = time.monotonic(), min(self.activity.waits.values(), key=lambda w: w.since, default=None)
+        awaited, cause = None, ""
+        if wait is not None and wait.peer is None:
+            awaited, cause = min((p for links in self._users for p in links.dialling), default=None), ABSENT
+        elif wait is not None and wait.peer is not None and now - wait.since > self.reports.seconds / 2:
+            awaited, cause = wait.peer, SILENT * self.is_silent(wait.peer)
+        steps = sum(links.count_steps() for links in self._users)
+        busy = (now if wait is None else wait.entered) - self.activity.waited
+        self.reports.make(steps, sum(links.batches for links in self._users), busy, awaited, cause)
+        for peer, neighbour in self.neighbours.items():
+            wire = neighbour.wire
+            if wire is not None and wire.is_idle and neighbour.greeted and neighbour.incompatible is None:
+                wire.send(0, Message(Channel.REPORT, payload=encode_json(self.reports.message(peer))))
+
+    def is_silent(self, peer: int) -> bool:
+        """Whether not even its reports arrive."""
+        wire = self.neighbours[peer].wire if peer in self.neighbours else None
+        return wire is None or self.reports.is_silent(peer, wire.heard)
 
     def _dial_wire(self, peer: int) -> _Neighbour:
         self.neighbours[peer] = neighbour = _Neighbour(peer)
@@ -176,7 +220,9 @@ class Multiplexer:
         with self.changed:
             if self.neighbours.get(peer) is not neighbour:
                 raise WireClosed
-            if channel == Channel.OFFER:
+            if channel == Channel.REPORT:
+                self.reports.receive(peer, decode_json(message.payload), self.size)
+            elif channel == Channel.OFFER:
                 match decode_json(message.payload):
                     case [int(run), list(finished)]:
                         neighbour.offers[tag] = Ticket(run, finished)
@@ -228,6 +274,10 @@ class MultiplexedLinks(Links):
             f"has not answered for {timeout:g} s (if it is only slow, raise timeout)", False
         )
 
+    @property
+    def multiplexer(self) -> Multiplexer:
+        return self._multiplexer
+
     def _dial(self, peer: int) -> None:
         self._multiplexer.dial(self, peer)
 
@@ -252,7 +302,7 @@ class MultiplexedLinks(Links):
                 self.drop(peer, self._silence if silent <= deadlocked else DEADLOCK)
                 self.drop_if_silent(peer)
                 return
-            if multiplexer.wait_for(lambda: ready() or peer in self.outages, remaining):
+            if multiplexer.wait_for(lambda: ready() or peer in self.outages, remaining, peer, start):
                 return
 
     def wait_until(self, ready: Callable[[], bool], seconds: float) -> bool:

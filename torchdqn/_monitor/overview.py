@@ -9,11 +9,13 @@ from collections.abc import Mapping
 
 from .._optim.contract.optimizer import DecentralizedOptimizer
 from .._optim.contract.stats import Stats
+from .._optim.contract.trainers import slowest_node
 
 _REPEATED = {"loss": "Overview/1 loss", "accuracy": "Overview/2 accuracy"}
 BYTES = "Overview/3 bytes sent, % of all-reduce"
 WAITING = "Overview/4 network wait, % of time"
 ALIVE = "Overview/5 nodes alive"
+SLOWEST = "Overview/6 slowest node, by rank"
 
 
 def repeated(scalars: Mapping[str, float]) -> dict[str, float]:
@@ -39,6 +41,8 @@ class NetworkCosts:
         figures = {ALIVE: float(nodes)}
         if dense := self._all_reduce_bytes(stats):
             figures[BYTES] = 100 * stats.bytes_sent / dense
+        if (rank := slowest_node(self._optimizer)) is not None:
+            figures[SLOWEST] = rank
         now, waited = time.perf_counter(), stats.get("wait_seconds", 0.0)
         if self._clock is not None and now > self._clock[0]:
             figures[WAITING] = 100 * (waited - self._clock[1]) / (now - self._clock[0])

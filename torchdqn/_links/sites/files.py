@@ -6,6 +6,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -31,7 +32,8 @@ Value = TypeVar("Value")
 @functools.cache
 def load_site(path: str | os.PathLike[str]) -> Site:
     """A process's own site. It is read once, since a program may change its working folder later."""
-    return read_site(Path(path).expanduser())
+    file = Path(path).expanduser()
+    return replace(read_site(file), path=file.absolute())
 
 
 def read_site(path: Path) -> Site:

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from ..._topology.topology import Topology
 from .address import Address
@@ -29,6 +30,7 @@ class Site:
     listen: Address | None
     topology: Topology
     keys: Keys
+    path: Path | None = field(default=None, compare=False)  # of its file, if this process runs as the site
 
     @property
     def size(self) -> int:

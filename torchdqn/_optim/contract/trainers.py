@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 
 from ..._group.connection import Connection
+from ..._group.status import slowest
 from ..replica.identity import described
 from .optimizer import DecentralizedOptimizer
 
@@ -49,6 +50,12 @@ def let_scaler_skip(optimizer: DecentralizedOptimizer, skip: bool) -> None:
 def node_name(optimizer: DecentralizedOptimizer, rank: int) -> str:
     """What a message calls a node of the optimizer's network."""
     return optimizer._session.world.name(rank)
+
+
+def slowest_node(optimizer: DecentralizedOptimizer) -> int | None:
+    """The rank that takes longest over a batch, once that is known."""
+    connection = optimizer._session.connection
+    return None if connection is None else slowest(connection)
 
 
 def exchange_of(optimizer: DecentralizedOptimizer) -> str | None:
