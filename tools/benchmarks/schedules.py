@@ -193,15 +193,12 @@ class Schedule:
         def wait_until(links, ready, seconds, plain=LocalLinks.wait_until):
             return plain(links, lambda: ready() or Void in map(type, links._others.values()), seconds)
 
-        def noted_enter(connection, adopt):
-            state = connection.welcome.state
-            self.entries.add(
-                (
-                    connection.rank,
-                    state[1]["steps"] if state else self.optimizers[connection.rank].stats.steps,
-                )
-            )
-            enter(connection, adopt)
+        def noted_enter(connection, adopt, snapshot=dict):
+            def noted(state):
+                adopt(state)
+                self.entries.add((connection.rank, self.optimizers[connection.rank].stats.steps))
+
+            enter(connection, noted, snapshot)
 
         def pass_turn(simulation, plain=Simulation.pass_turn):
             if not simulation.runnable:  # training has stopped, but time goes on
@@ -230,7 +227,7 @@ class Schedule:
                 for links in node.links:
                     links.close(patient=False)
                 node.links, node.manager = [], None  # as in a new process
-                if not node.block(lambda: not self.is_dead(rank), has_deadline=True):
+                if not node.block(lambda: not self.is_dead(rank), patience=0.5):
                     return None
 
     def train(self, rank):

@@ -5,24 +5,18 @@ all members add it at the start of the next step. A newcomer comes in over one l
 it a welcome with the membership and the state. Its other links follow as links between members.
 """
 
-import contextlib
 import logging
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from .._links.errors import NetworkError
 from .._links.links import Channel, Outage
 from .._topology.edgelist import MAX_NODES
 from .._topology.membership import Membership
-from .election import Election
 from .endpoint import Endpoint
-from .handshake import Handshake
 from .packing import pack, unpack
-from .startup import POLL_SECONDS, WaitLog
 
 _log = logging.getLogger("torchdqn")
 
@@ -32,14 +26,17 @@ class Welcome(NamedTuple):
     membership: Membership
     generation: int
     run: int
-    state: Any
+    setup: Any  # what the ranks settled before training
+    snapshot: Any = None
+    founded: bool = False  # the members have only just founded the run, and no snapshot has been sent
+    afresh: bool = False  # and none of them has trained
 
 
 class _Interrupted(Exception):
     """The link ended in the middle of a welcome."""
 
 
-def extend(endpoint: Endpoint, state: Callable[[], Any]) -> bool:
+def extend(endpoint: Endpoint, setup: Any, snapshot: Callable[[], Any]) -> bool:
     """Add the offered links, and at most one rank. If True, the members must confirm it by an agreement."""
     before, offers = endpoint.membership, endpoint.offers
     endpoint.offers = frozenset()
@@ -54,7 +51,8 @@ def extend(endpoint: Endpoint, state: Callable[[], Any]) -> bool:
         return False
     after = before.roster.restricted(members, [*before.edges, *edges], before.epoch + 1)
     if newcomer is not None and sponsor == endpoint.rank:
-        for payload in pack((_as_data(after), endpoint.generation, endpoint.links.ticket.run, state())):
+        run = endpoint.links.ticket.run
+        for payload in pack((_as_data(after), endpoint.generation, run, setup, snapshot())):
             endpoint.send(newcomer, Channel.WELCOME, payload)
     name, iteration, world = endpoint.name, endpoint.iteration, endpoint.world
     if newcomer is None:
@@ -66,42 +64,8 @@ def extend(endpoint: Endpoint, state: Callable[[], Any]) -> bool:
     return True
 
 
-def await_welcome(endpoint: Endpoint, handshake: Handshake, seconds: float, steps: int) -> Welcome | None:
-    """Dial all neighbours until a member admits this rank. None if none does within ``seconds``.
-
-    If no member is left, the rank whose state has the most ``steps`` welcomes itself.
-    """
-    election, log = Election(endpoint, steps), WaitLog(endpoint)
-    links, deadline = endpoint.links, time.monotonic() + seconds
-    welcomes = {peer: links.inbox[peer, Channel.WELCOME] for peer in endpoint.peers}
-    while time.monotonic() < deadline:
-        handshake.exchange(endpoint.peers)
-        handshake.require_alike()
-        for peer, hello in handshake.heard.items():
-            if hello.refusal is not None:
-                raise NetworkError(f"{endpoint.name} cannot rejoin: {hello.refusal}", peer, 0)
-        election.exchange(set(handshake.greeted))
-        if election.has_chosen_this_rank():
-            alone = endpoint.roster.restricted([endpoint.rank], [], endpoint.membership.epoch + 1)
-            return Welcome(endpoint.rank, alone, endpoint.generation, links.ticket.run, None)
-        handshake.keep_dialling(endpoint.peers)
-        election.forget_all_but(set(handshake.greeted))
-        log.update([peer for peer in endpoint.peers if peer not in handshake.heard])
-        for peer, messages in welcomes.items():
-            if messages:
-                with contextlib.suppress(_Interrupted):
-                    return _read_welcome(endpoint, peer)
-        if not links.wait_until(
-            lambda: (
-                handshake.has_work() or election.has_news() or any(welcomes.values()) or bool(links.outages)
-            ),
-            POLL_SECONDS,
-        ):
-            break
-    return None
-
-
-def _read_welcome(endpoint: Endpoint, sponsor: int) -> Welcome:
+def read_welcome(endpoint: Endpoint, sponsor: int) -> Welcome | None:
+    """None if the link ends before all of it has come."""
     links = endpoint.links
     messages = links.inbox[sponsor, Channel.WELCOME]
 
@@ -112,11 +76,13 @@ def _read_welcome(endpoint: Endpoint, sponsor: int) -> Welcome:
         return payload
 
     try:
-        membership, generation, run, state = unpack(receive)
-        return Welcome(sponsor, _from_data(*membership), generation, run, state)
+        membership, generation, run, setup, snapshot = unpack(receive)
+        return Welcome(sponsor, _from_data(*membership), generation, run, setup, snapshot)
     except (ValueError, TypeError, IndexError):
         links.drop(sponsor, Outage("sent a damaged welcome", closed=False))
-        raise _Interrupted from None
+    except _Interrupted:
+        pass
+    return None
 
 
 def _as_data(membership: Membership) -> tuple[Any, ...]:

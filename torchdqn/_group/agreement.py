@@ -49,6 +49,20 @@ class CutOffError(NetworkError):
         return str(self).removesuffix(_CURE)
 
 
+class TooFewError(CutOffError):
+    """The members are too few to train, and all raise this together. They may go on once ``needed``."""
+
+    def __init__(self, cause: str, absent: int, iteration: int, needed: int = 0) -> None:
+        super().__init__(
+            f"{cause}; start the missing ranks, or restart all from a checkpoint", absent, iteration
+        )
+        self.needed = needed
+
+    @property
+    def cause_only(self) -> str:
+        return str(self).rpartition("; ")[0]
+
+
 Post = Callable[[Tensor | None, list[int]], None]
 Collect = Callable[[list[int]], dict[int, Tensor | None]]  # without the peers that are lost
 
@@ -88,6 +102,7 @@ def survivors(endpoint: Endpoint, facts: set[Fact]) -> Membership:
     """The next membership, without the lost links. Raises if another part of the graph might go on too."""
     before, world = endpoint.membership, endpoint.world
     if rivals := sorted(fact.peer for fact in facts if fact.kind == Kind.OUTRANKED):
+        endpoint.last_members = ()
         raise CutOffError(
             f"the graph fell apart, and {world.name(rivals[0])} went on too, because each side saw its "
             "connections close as in a crash (does a firewall reset them?): the side of "

@@ -1,6 +1,7 @@
 """One node's connection to the others, from the handshake to its end."""
 
 import contextlib
+import logging
 import secrets
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -15,14 +16,17 @@ from .._links.payloads import decode_json, encode_json
 from .._links.world import World
 from .._topology.membership import Membership
 from . import admission
-from .election import NO_STATE
+from .election import Standing
 from .endpoint import GIVEN_UP, AlreadyRunning, Endpoint, Traffic
 from .handshake import Handshake, require_equal
 from .inbox import Inbox, TrainingInbox, Worker
 from .network import Combine, Network
+from .sharing import hand_out
 from .startup import meet_neighbours
+from .waiting import Wait, start_anew
 
 _TEXT_LIMIT = 1 << 25
+_log = logging.getLogger("torchdqn")
 
 
 class Connection(Endpoint):
@@ -51,11 +55,28 @@ class Connection(Endpoint):
         self.control = Network(self, self.control_inbox)
         self._on_close = on_close
         # What the ranks settled before training, for one that is started again.
-        self._setup: dict[str, Any] = {"results": [], "description": {}}
+        self._setup: dict[str, Any] = {"results": [], "description": {}, "origin": [0, 0]}
         self._replayed = 0
 
-    def start(self, tolerant: bool) -> None:
-        """Start with all others, or get a ``welcome`` from them if they are training already."""
+    @property
+    def origin(self) -> tuple[int, int]:
+        """A random number for this stretch of the run, or 0 if none is drawn, and the step where it began.
+
+        A state with more steps and another number is work that the network does not have.
+        """
+        launch, steps = self._setup["origin"]
+        return launch, steps
+
+    @origin.setter
+    def origin(self, origin: tuple[int, int]) -> None:
+        self._setup["origin"] = list(origin)
+
+    def start(self, tolerant: bool, standing: Standing) -> None:
+        """Start with the others, or get a ``welcome`` from them if they have trained already."""
+        if self.min_ranks:
+            start_anew(self, self.handshake)
+            self._wait_to_start(tolerant, standing)
+            return
         try:
             meet_neighbours(self, self.handshake, tolerant)
             self.handshake.require_alike()
@@ -65,9 +86,11 @@ class Connection(Endpoint):
                 self.links.ticket = self.links.ticket._replace(
                     run=int(self.control.reduce(own, torch.maximum))
                 )
-            self.starting, self.tolerant = False, tolerant
+            self.starting, self.tolerant, self.last_members = False, tolerant, self.membership.members
         except AlreadyRunning as news:
-            self._ask_to_rejoin(news)
+            # Neighbours that were restarted too may be waiting for this rank to start with them.
+            self.notify(self.handshake.greeted, news)
+            self._wait_to_start(tolerant, standing)
 
     def suspend(self, peers: Iterable[int]) -> None:
         """This process opens another connection with ``peers``, and does nothing on this one meanwhile.
@@ -129,33 +152,39 @@ class Connection(Endpoint):
 
     def admit(self, snapshot: Callable[[], Any]) -> None:
         """Between two steps, take in the ranks and links that are ready. Newcomers get the ``snapshot``."""
-        while admission.extend(self, lambda: (self._setup, snapshot())):
+        while admission.extend(self, self._setup, snapshot):
             self.training.agree()
 
-    def await_welcome(self, seconds: float, steps: int = NO_STATE) -> bool:
-        """Leave the membership with a state of so many ``steps``, and wait to be admitted again."""
-        if not self.outside:
-            for peer in self.peers:
-                if peer in self.links.connected:
-                    self.links.drop(peer, GIVEN_UP)  # so that nobody takes this node for a member any more
-        self.outside = True
-        self.welcome = admission.await_welcome(self, self.handshake, seconds, steps)
-        if self.welcome is not None and self.welcome.state is not None:
-            self._setup = self.welcome.state[0]
+    def await_welcome(self, seconds: float, standing: Standing) -> bool:
+        """Leave the membership, and wait to be admitted again."""
+        self.outside, self.welcome, self.paused = True, None, True
+        try:
+            start_anew(self, self.handshake)
+            self._wait(seconds, standing)
+        finally:
+            self.paused = False
         return self.welcome is not None
 
-    def enter(self, adopt: Callable[[Any], None]) -> None:
-        """Become a member, with the snapshot in the ``welcome``; with None if all go on from this rank's."""
+    def enter(self, adopt: Callable[[Any], None], snapshot: Callable[[], Any] = dict) -> None:
+        """Become a member. ``adopt`` gets the network's snapshot, or None if all take this rank's."""
         welcome = self.welcome
         assert welcome is not None
-        adopt(welcome.state and welcome.state[1])
-        self.weights = {}  # the links that it has now are none of those that it had as a member
-        self.change(welcome.membership)
-        self.generation = welcome.generation
         self.links.ticket = self.links.ticket._replace(run=welcome.run)
-        self.earlier_members = tuple(rank for rank in welcome.membership.members if rank != self.rank)
-        self.outside, self.welcome = False, None
-        self.training.agree()
+        self.welcome, self.last_members = None, ()
+        if not welcome.founded:
+            adopt(welcome.snapshot)
+            self.take_up(welcome.membership, welcome.generation)
+            self.earlier_members = tuple(rank for rank in welcome.membership.members if rank != self.rank)
+            self.outside, self.last_members = False, self.membership.members
+            self.training.agree()
+            return
+        if not welcome.afresh:
+            own = snapshot() if self.rank == welcome.membership.seniority[0] else None
+            self.origin, state = hand_out(self.control, None if own is None else (self.origin, own))
+            adopt(state if own is None else None)
+        elif absent := set(self.roster.members).difference(self.membership.members):
+            _log.warning("%s starts without %s, which can join later", self.name, self.world.names(absent))
+        self.outside, self.last_members = False, self.membership.members
 
     @contextlib.contextmanager
     def alone(self) -> Iterator[None]:
@@ -190,11 +219,27 @@ class Connection(Endpoint):
             self._on_close(self, self.error is None and sys.exception() is None)
             self.links.close(patient)
 
-    def _ask_to_rejoin(self, news: AlreadyRunning) -> None:
-        # Neighbours that were restarted too may be waiting for this rank to start with them.
-        self.notify(self.handshake.greeted, news)
+    def _wait(self, seconds: float, standing: Standing) -> set[int]:
+        """Returns the ranks that were last absent."""
+        wait = Wait(self.control, self.handshake, standing, self._setup)
+        self.welcome = wait.run(seconds)
+        if self.welcome is not None:
+            self._setup = self.welcome.setup
+        return wait.absent
+
+    def _wait_to_start(self, tolerant: bool, standing: Standing) -> None:
         self.starting, self.tolerant, self.outside = False, True, True
-        if not self.await_welcome(self.links.start_timeout):
+        absent = self._wait(self.links.start_timeout, standing)
+        if self.welcome is None and self.min_ranks:
+            lacking = f" (it lacks {self.world.names(absent)})" if absent else ""
+            raise NetworkError(
+                f"{self.name} could not start in time{lacking}: that takes {self.quorum} ranks, which is at "
+                "least min_ranks and more than half of all, or a neighbour that is taking steps; start the "
+                "others, or raise timeout",
+                min(absent, default=self.rank),
+                0,
+            )
+        if self.welcome is None:
             raise NetworkError(
                 f"{self.name} found the network running, but no neighbour admitted it in time: they do "
                 "so only while they take steps, and only if most of the network is still connected; raise "
@@ -202,3 +247,6 @@ class Connection(Endpoint):
                 self.rank,
                 0,
             )
+        if self.welcome.afresh:
+            self.enter(lambda _: None)
+            self.tolerant = tolerant

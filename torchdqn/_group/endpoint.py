@@ -46,6 +46,8 @@ class Endpoint:
         self.links = links
         self.traffic = traffic
         self.tolerant = False
+        self.min_ranks: int | None = None
+        self.paused = False  # it has trained, and waits outside for others
         self.starting = True  # it does not know yet that the network runs
         self.outside = False  # the network runs without this rank
         self.count_iterations: Callable[[], int] = lambda: 0  # for messages
@@ -59,6 +61,7 @@ class Endpoint:
         self.intact = True  # every link of the roster is in use, as far as this node has seen
         self.offers: frozenset[Edge] = frozenset()  # unused links that are ready, each from its first rank
         self.earlier_members: tuple[int, ...] = ()  # from an admission until the agreement that confirms it
+        self.last_members: tuple[int, ...] = ()  # this epoch's, unless a part may have gone on without them
 
     @property
     def roster(self) -> Membership:
@@ -68,6 +71,22 @@ class Endpoint:
     def iteration(self) -> int:
         return self.count_iterations()
 
+    @property
+    def floor(self) -> int:
+        """The fewest members that may train. Under half, the absent might found a second run."""
+        return max(self.min_ranks, (len(self.roster.members) + 1) // 2) if self.min_ranks else 1
+
+    @property
+    def quorum(self) -> int:
+        """The fewest ranks that may found a run."""
+        size = len(self.roster.members)
+        return max(self.min_ranks, size // 2 + 1) if self.min_ranks else size
+
+    def take_up(self, membership: Membership, generation: int) -> None:
+        """``change`` from outside, where none of the links is one that this rank had as a member."""
+        self.weights, self.generation, self.earlier_members = {}, generation, ()
+        self.change(membership)
+
     def change(self, membership: Membership) -> None:
         """The one event by which a node or a link leaves or comes. All members make it in the same call."""
         weights, peers = membership.weights(self.rank), tuple(membership.roster.weights(self.rank))
@@ -76,6 +95,8 @@ class Endpoint:
         for peer in set(peers).difference(self.peers):
             self.links.outages[peer] = GIVEN_UP  # so that it is dialled like any lost link
         self.membership, self.weights, self.peers = membership, weights, peers
+        if not self.outside:
+            self.last_members = membership.members
         self.intact = len(membership.edges) == len(self.roster.edges)
         self.offers = frozenset()
         self.sent.clear()

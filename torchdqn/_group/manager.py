@@ -12,7 +12,7 @@ from .._links.multiplexer import Multiplexer
 from .._links.world import World
 from .._topology.topology import Topology, full_membership
 from .connection import Connection
-from .election import NobodyRunning
+from .election import Standing
 from .endpoint import Traffic
 
 _managers: dict[tuple[int, World], "Manager"] = {}  # by process id, since a forked child inherits no links
@@ -49,35 +49,33 @@ class Manager:
         tolerant: bool = False,
         largest_payload: int = 0,
         traffic: Traffic | None = None,
+        min_ranks: int | None = None,
+        saved_steps: int = -1,
     ) -> Connection:
         """Link up with what the neighbours are opening now, which must have the same ``description`` (JSON).
 
-        If they are training already, the connection is ``outside`` and holds their ``welcome``.
+        If they are training already, the connection is ``outside`` and holds their ``welcome``. They
+        go on from this rank's checkpoint if they have paused at fewer than its ``saved_steps``.
         """
         roster, peers = full_membership(topology), topology.neighbours(self.world.rank)
-        while True:
-            links = self._new_links(timeout)
-            links.ticket = Ticket(finished=tuple(self._finished_runs))
-            connection = Connection(
-                self.world, roster, links, traffic or Traffic(), description, self._forget
-            )
-            connection.allow(largest_payload)
-            self._connections[connection] = threading.get_ident()
-            earlier = self.siblings(connection)
-            try:
-                for other in earlier:
-                    other.suspend(peers)
-                connection.start(tolerant)
-            except NobodyRunning:
-                connection.close(patient=False)
-            except BaseException as error:
-                connection.abort(error)
-                raise
-            else:
-                return connection
-            finally:
-                for other in earlier:
-                    other.resume(peers)
+        links = self._new_links(timeout)
+        links.ticket = Ticket(finished=tuple(self._finished_runs))
+        connection = Connection(self.world, roster, links, traffic or Traffic(), description, self._forget)
+        connection.min_ranks = min_ranks
+        connection.allow(largest_payload)
+        self._connections[connection] = threading.get_ident()
+        earlier = self.siblings(connection)
+        try:
+            for other in earlier:
+                other.suspend(peers)
+            connection.start(tolerant, Standing(saved_steps))
+        except BaseException as error:
+            connection.abort(error)
+            raise
+        finally:
+            for other in earlier:
+                other.resume(peers)
+        return connection
 
     def siblings(self, connection: Connection) -> list[Connection]:
         """The other open connections of the same thread, which stand still while this one waits."""

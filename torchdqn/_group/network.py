@@ -10,10 +10,10 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
-from .._links.errors import DisagreementError
+from .._links.errors import DisagreementError, NetworkError
 from .._links.links import Channel
 from .._topology.membership import Membership
-from .agreement import Fact, Kind, decide, survivors
+from .agreement import Fact, Kind, TooFewError, decide, survivors
 from .endpoint import Endpoint
 from .inbox import Inbox
 from .tree_sum import Encoding, tree_sum
@@ -120,7 +120,31 @@ class Network:
         elif self._channel == Channel.TRAINING:
             endpoint.offers = frozenset((fact.witness, fact.peer) for fact in facts)
         endpoint.earlier_members = ()
+        if self._channel == Channel.TRAINING:
+            self.require_enough()
         return changed
+
+    def is_whole(self) -> bool:
+        """An agreement that changes nothing. True if every member has made it over all its links."""
+        return not decide(self.endpoint, [], self.post, lambda peers: self.collect(peers=peers))
+
+    def require_enough(self) -> None:
+        """Abandon the step if the members are fewer than ``min_ranks``."""
+        endpoint = self.endpoint
+        if len(self.membership.members) < endpoint.floor:
+            reason = f"min_ranks is {endpoint.min_ranks}"
+            if endpoint.floor != endpoint.min_ranks:
+                reason = "with min_ranks, at least half of all ranks must train"
+            raise self._too_few(reason, endpoint.floor)
+
+    def pause(self, reason: str) -> NoReturn:
+        """Abandon the step, and take it again once there are more members. All call this at one point.
+
+        If no rank is absent, it raises ``NetworkError`` with the ``reason``.
+        """
+        if len(self.membership.members) == len(self.endpoint.roster.members):
+            raise NetworkError(reason, self.rank, self.endpoint.iteration)
+        raise self._too_few(reason, len(self.membership.members) + 1)
 
     def reduce(self, values: Tensor, combine: Combine = torch.add) -> Tensor:
         """All members' ``values`` combined, by default summed: the same bits on every member."""
@@ -130,8 +154,16 @@ class Network:
         """The ``values`` of the lowest rank."""
         return self._over_tree(values, torch.add, lambda: self.rank == self.membership.members[0])
 
+    def _too_few(self, reason: str, needed: int) -> TooFewError:
+        endpoint = self.endpoint
+        absent = sorted(set(endpoint.roster.members).difference(self.membership.members))
+        missing = f", and it lacks {endpoint.world.names(absent)}" if absent else ""
+        cause = f"{reason}, but the network is down to {len(self.membership.members)}{missing}"
+        return TooFewError(cause, min(absent, default=self.rank), endpoint.iteration, needed)
+
     def _go_on_with(self, left: Membership) -> None:
-        if lost := sorted(set(self.membership.edges).difference(left.edges)):
+        lost = sorted(set(self.membership.edges).difference(left.edges))
+        if lost and len(left.members) >= self.endpoint.floor:
             world = self.endpoint.world
             _log.warning(
                 "%s at iteration %d: lost the links %s; going on with %s",

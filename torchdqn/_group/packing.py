@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._links.errors import NetworkError
 from .._links.payloads import decode_json, encode_json
 
 _PIECE_BYTES = 1 << 22
@@ -61,5 +62,7 @@ def unpack(receive: Callable[[], Tensor]) -> Any:
 
     try:
         return build(decode_json(receive()))
+    except NetworkError:
+        raise
     except (AttributeError, TypeError, RuntimeError) as error:
         raise ValueError(str(error)) from error

@@ -10,13 +10,13 @@ from .endpoint import AlreadyRunning, Endpoint
 from .handshake import Handshake
 
 POLL_SECONDS = 0.5
-_QUIET_SECONDS = 3.0  # the least time between two notices of whom a site waits for
-_REMINDER_SECONDS = 60.0  # and the most
+QUIET_SECONDS = 3.0  # the least time between two notices of whom a rank waits for
+REMINDER_SECONDS = 60.0  # and the most
 _log = logging.getLogger("torchdqn")
 
 
 class WaitLog:
-    """Tells the user of a site whom it waits for, and why. Ranks that a launcher starts need no such word."""
+    """Tells the user which neighbours a rank waits for, and why."""
 
     def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint
@@ -25,16 +25,17 @@ class WaitLog:
 
     def update(self, missing: Iterable[int]) -> None:
         world, now = self._endpoint.world, time.monotonic()
-        if world.site is None:
+        if world.simulated is not None:
             return
+        name = self._endpoint.name if world.site is None else f"site {world.site.name}"
         for peer in missing:
             advice, (said, when) = self._endpoint.links.obstacle(peer).advice, self._said.get(peer, ("", 0))
-            if now >= max(when, self._start) + (_REMINDER_SECONDS if advice == said else _QUIET_SECONDS):
+            if now >= max(when, self._start) + (REMINDER_SECONDS if advice == said else QUIET_SECONDS):
                 self._said[peer] = advice, now
-                _log.warning("site %s is waiting for %s: %s", world.site.name, world.name(peer), advice)
+                _log.warning("%s is waiting for %s: %s", name, world.name(peer), advice)
         for peer in self._said.keys() - missing:
             del self._said[peer]
-            _log.warning("site %s is connected to %s", world.site.name, world.name(peer))
+            _log.warning("%s is connected to %s", name, world.name(peer))
 
 
 def meet_neighbours(endpoint: Endpoint, handshake: Handshake, tolerant: bool) -> None:

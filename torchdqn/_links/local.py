@@ -50,7 +50,7 @@ class LocalLinks(Links):
             self.cut(peer, DEADLOCK)
 
     def wait_until(self, ready: Callable[[], bool], seconds: float) -> bool:
-        return self._node.block(ready, has_deadline=True)
+        return self._node.block(ready, seconds)
 
     def drop_if_silent(self, peer: int) -> None:
         """A simulated link never fails unnoticed."""

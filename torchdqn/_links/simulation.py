@@ -1,5 +1,6 @@
 """Many nodes in one process: a thread each, of which one runs at a time, in a fixed order."""
 
+import math
 import random
 import threading
 from collections import deque
@@ -28,7 +29,7 @@ class SimulatedNode(threading.Thread):
         self.rank = rank
         self.links: list[Any] = []
         self.manager: Any = None
-        self.has_deadline = False  # it waits for something that may rightly never come
+        self.patience = math.inf  # finite while it waits for something that may rightly never come
         self.at_exit: list[Callable[[], None]] = []
         self.stuck = False  # woken only because no node can go on
         self.finished = False
@@ -60,9 +61,9 @@ class SimulatedNode(threading.Thread):
             self.manager = None
             simulation.pass_turn()
 
-    def block(self, ready: Callable[[], bool], has_deadline: bool = False) -> bool:
+    def block(self, ready: Callable[[], bool], patience: float = math.inf) -> bool:
         """Let the others run until ``ready()``. False if it can never come true."""
-        self.stuck, self.has_deadline = False, has_deadline
+        self.stuck, self.patience = False, patience
         while not ready() and not self.stuck and self.simulation.error is None:
             self.ready = ready
             self.generators = _generators()
@@ -117,7 +118,7 @@ class Simulation:
         if not self.runnable:
             # If nodes are left, all wait for each other: wake one, so that it reports the deadlock.
             left = [node for node in self.nodes if not node.finished]
-            stuck = max(left, key=lambda node: node.has_deadline, default=None)
+            stuck = min(left, key=lambda node: node.patience, default=None)
             if stuck is None:
                 self._done.set()
                 return

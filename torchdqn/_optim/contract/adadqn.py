@@ -59,6 +59,8 @@ class AdaDQN(DecentralizedOptimizer):
         weight: This node's share of the objective, such as ``len(dataset)``; 0 for a node without data.
             Give it on all ranks or on none. With None the nodes count equally.
         identity: Plain values that must be equal on all ranks, such as ``{"labels": names}``.
+        min_ranks: With ``on_failure="continue"``, pause rather than train with fewer ranks. A run then also
+            starts once this many, and more than half of all, are there.
     """
 
     _step_supports_amp_scaling = StepsOnOverflow()
@@ -86,6 +88,7 @@ class AdaDQN(DecentralizedOptimizer):
         model: nn.Module | None = None,
         weight: float | None = None,
         identity: Mapping[str, Any] | None = None,
+        min_ranks: int | None = None,
         _plan: Plan | None = None,  # another method than the tuning-free ones: see ``paper``
     ) -> None:
         if adamw_lr is not None:
@@ -121,6 +124,7 @@ class AdaDQN(DecentralizedOptimizer):
             model=model,
             weight=weight,
             identity=identity,
+            min_ranks=min_ranks,
         )
         self._stepsize_alarm = StepsizeAlarm(is_needed=adamw_lr is None and local_optimizer is None)
 
@@ -143,6 +147,7 @@ class AdaDQN(DecentralizedOptimizer):
         on_failure: OnFailure = "raise",
         timeout: float = DEFAULT_TIMEOUT,
         model: nn.Module | None = None,
+        min_ranks: int | None = None,
     ) -> "AdaDQN":
         """Algorithm 2 of Wu and Wang with nothing added: full gradients, and no compression.
 
@@ -158,7 +163,16 @@ class AdaDQN(DecentralizedOptimizer):
             DecayingTrigger(trigger_scale, trigger_decay),
         )
         plan = Plan(NamedMethod(method, {"method": "paper", **settings_of(method)}))
-        return cls(params, topology, lr, on_failure=on_failure, timeout=timeout, model=model, _plan=plan)
+        return cls(
+            params,
+            topology,
+            lr,
+            on_failure=on_failure,
+            timeout=timeout,
+            model=model,
+            min_ranks=min_ranks,
+            _plan=plan,
+        )
 
     def step(self, closure: Closure | None = None) -> Any:
         """With full gradients, one iteration; with minibatches, one local step. Returns the closure's loss.

@@ -66,10 +66,11 @@ class DecentralizedOptimizer(Optimizer):
         model: nn.Module | None = None,
         weight: float | None = None,
         identity: Mapping[str, Any] | None = None,
+        min_ranks: int | None = None,
     ) -> None:
         self._plan = method if isinstance(method, Plan) else Plan(method)
         self._replica = Replica(self, self._plan, model, weight, identity)
-        self._session = Session(topology, FailurePolicy(on_failure, timeout), self._replica)
+        self._session = Session(topology, FailurePolicy(on_failure, timeout, min_ranks), self._replica)
         self._averaging = False
         super().__init__(params, self._plan.group_defaults | {"lr": lr, "weight_decay": weight_decay})
         self._mark_as_initialised()
@@ -88,7 +89,8 @@ class DecentralizedOptimizer(Optimizer):
     def settings(self) -> dict[str, Any]:
         """The method and its settings, as plain data. None leaves a choice to the method: see ``stats``."""
         own = self._plan.shown(self._replica.choices, self._replica.mode)
-        return {**own, **asdict(self._session.policy), "lr": self.defaults["lr"]}
+        policy = {name: value for name, value in asdict(self._session.policy).items() if value is not None}
+        return {**own, **policy, "lr": self.defaults["lr"]}
 
     @property
     def status(self) -> Status:

@@ -1,13 +1,11 @@
 """Making tensors equal on all ranks, with no traffic for those that already are."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._group.network import Network
-from ..._group.packing import pack, unpack
 from . import collectives
 
 _BATCH_BYTES = 1 << 22  # small tensors travel together, to save round trips
@@ -27,20 +25,6 @@ def equalise(network: Network, tensors: Sequence[Tensor]) -> tuple[bool, bool]:
     for batch in _batches([tensors[index].detach() for index in unequal]):
         _broadcast(network, batch)
     return bool(unequal), any(collectives.checksum([tensors[i]]) != checksums[i] for i in unequal)
-
-
-def hand_out(network: Network, data: Any) -> Any:
-    """The plain data of the one rank that passes any. The others pass None."""
-    payloads = None if data is None else iter(pack(data))
-
-    def next_payload() -> Tensor:
-        payload = None if payloads is None else next(payloads)
-        (size,) = collectives.largest(network, [0 if payload is None else len(payload)])
-        return network.reduce(
-            torch.zeros(size, dtype=torch.uint8, device="cpu") if payload is None else payload
-        )
-
-    return unpack(next_payload)
 
 
 def _batches(tensors: list[Tensor]) -> Iterator[list[Tensor]]:

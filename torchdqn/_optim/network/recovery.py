@@ -1,11 +1,15 @@
 """What an optimizer does when the membership changes: restart the method, admit a rank, or come back."""
 
 import logging
+import math
+import secrets
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from ..._group.agreement import CutOffError
+from ..._group.agreement import CutOffError, TooFewError
 from ..._group.connection import Connection
+from ..._group.election import Standing
+from ..._methods.interrupts import deferred_interrupt
 from ..replica.replica import Replica
 
 Result = TypeVar("Result")
@@ -18,13 +22,21 @@ _REFUSAL = (
 _log = logging.getLogger("torchdqn")
 
 
+class Stored(NamedTuple):
+    """A checkpoint, which is loaded if the others have paused at fewer steps."""
+
+    steps: int = -1
+    load: Callable[[], None] = lambda: None
+
+
 class Recovery:
-    def __init__(self, connection: Connection, replica: Replica, timeout: float) -> None:
+    def __init__(self, connection: Connection, replica: Replica, timeout: float, stored: Stored) -> None:
         self.newcomer = False  # it has entered the running network, and has taken no step there yet
         self.has_rejoined = False
         self.weights_replaced = False  # since the user last had reason to compute a gradient
         self._connection = connection
         self._replica = replica
+        self._stored = stored
         self._return_timeout = max(
             connection.links.start_timeout, min(_RETURN_TIMEOUTS * timeout, _RETURN_SECONDS)
         )
@@ -45,6 +57,7 @@ class Recovery:
 
     def before_step(self) -> None:
         """Admit whoever the last exchange found waiting."""
+        self._connection.training.require_enough()
         if self._connection.offers:
             self._connection.admit(self._replica.snapshot)
         self.inform_method()
@@ -53,35 +66,64 @@ class Recovery:
         """A method answers the changes within its own step itself."""
         self._epoch = self._connection.membership.epoch
 
-    def as_member(self, work: Callable[[], Result]) -> Result:
-        """Run ``work``. If this rank is cut off meanwhile, wait for the way back, and run it again."""
+    def as_member(self, work: Callable[[], Result], closing: bool = False) -> Result:
+        """Run ``work``. If this rank is cut off meanwhile, wait for the way back, and run it again.
+
+        A rank that is ``closing`` waits only in a pause, where the others need it, and not for ever.
+        """
         while True:
             try:
                 if self._connection.welcome is not None:
                     self._enter()
                 return work()
             except CutOffError as error:
-                if not self._come_back(error):
+                if (closing and not isinstance(error, TooFewError)) or not self._come_back(error, closing):
                     raise
 
     def _enter(self) -> None:
         connection, replica = self._connection, self._replica
+        assert connection.welcome is not None
+        afresh = connection.welcome.afresh
 
-        def adopt(snapshot: dict[str, object] | None) -> None:
+        def own_snapshot() -> dict[str, Any]:
+            if replica.engine is None:
+                self._stored.load()
+                with connection.alone():
+                    replica.start(connection, None)
+                self.weights_replaced = True
+            connection.origin = 1 + secrets.randbits(52), replica.progress.steps
+            return replica.snapshot()
+
+        def adopt(snapshot: dict[str, Any] | None) -> None:
             if snapshot is not None:
-                replica.adopt(snapshot, connection)
-            self.newcomer = self.has_rejoined = self.weights_replaced = True
+                # One step more is the usual trace of a link that broke while a result came down the tree.
+                if replica.progress.steps > snapshot["steps"] + 1:
+                    _log.warning(
+                        "%s goes back from step %d to the network's step %d: the others started without it",
+                        *(connection.name, replica.progress.steps, snapshot["steps"]),
+                    )
+                with deferred_interrupt():
+                    replica.adopt(snapshot, connection)
+                self.weights_replaced = True
+            self.newcomer = self.has_rejoined = True
 
-        connection.enter(adopt)
-        connection.admit(replica.snapshot)
-        self._epoch = -1
-        _log.warning("%s has rejoined the network at step %d", connection.name, replica.progress.steps)
+        connection.enter(adopt, own_snapshot)
+        if not afresh:
+            self._epoch = -1
+            connection.admit(replica.snapshot)
+            _log.warning("%s has rejoined the network at step %d", connection.name, replica.progress.steps)
 
-    def _come_back(self, error: CutOffError) -> bool:
-        engine = self._replica.engine
+    def _come_back(self, error: CutOffError, closing: bool) -> bool:
+        connection, engine, steps = self._connection, self._replica.engine, self._replica.progress.steps
+        if engine is None and connection.outside:  # it lost the others while it entered
+            return connection.await_welcome(self._return_timeout, Standing(self._stored.steps))
         if engine is None or not engine.rejoinable:
             return False
-        _log.warning(
-            "%s is cut off, and waits to be taken back (%s)", self._connection.name, error.cause_only
-        )
-        return self._connection.await_welcome(self._return_timeout, self._replica.progress.steps)
+        needed = 0
+        if isinstance(error, TooFewError):
+            needed = error.needed
+            _log.warning("%s pauses at step %d: %s", connection.name, steps, error.cause_only)
+        else:
+            _log.warning("%s is cut off, and waits to be taken back (%s)", connection.name, error.cause_only)
+        seconds = math.inf if connection.min_ranks and not closing else self._return_timeout
+        return connection.await_welcome(seconds, Standing(steps, True, needed))

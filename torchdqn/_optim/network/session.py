@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar, cast
 
 import torch
 
-from ..._checks import require_choice, require_number
+from ..._checks import require_choice, require_count, require_number
 from ..._group.connection import Connection
 from ..._group.endpoint import Traffic
 from ..._group.manager import Manager
@@ -21,7 +21,7 @@ from ..replica.replica import Replica
 from ..replica.saved_state import Saved
 from . import exits
 from .barrier import Barrier, Call
-from .recovery import Recovery
+from .recovery import Recovery, Stored
 
 Result = TypeVar("Result")
 
@@ -32,10 +32,16 @@ _log = logging.getLogger("torchdqn")
 class FailurePolicy:
     on_failure: str
     timeout: float
+    min_ranks: int | None
 
     def __post_init__(self) -> None:
         require_choice("on_failure", self.on_failure, ("raise", "continue"))
         require_number("timeout", self.timeout, above=0, at_most=1e8)
+        if self.min_ranks is not None:
+            require_count("min_ranks", self.min_ranks)
+            object.__setattr__(self, "min_ranks", int(self.min_ranks))
+            if self.on_failure != "continue":
+                raise ValueError('min_ranks needs on_failure="continue": with "raise", any loss ends the run')
 
 
 class _Connected(NamedTuple):
@@ -51,7 +57,13 @@ class Session:
     def __init__(self, topology: Topology | None, policy: FailurePolicy, replica: Replica) -> None:
         self.world = World.find(topology)
         self.topology = self.world.fitted(topology)
+        if (policy.min_ranks or 0) > self.world.size:
+            raise ValueError(
+                f"min_ranks is {policy.min_ranks}, but the world size is {self.world.size}, so training "
+                "could never start: lower it, or launch more ranks with torchrun or TORCHDQN_SITE"
+            )
         self.policy = policy
+        self.stored = Stored()
         self.traffic = Traffic()
         self.closed = False
         self._replica = replica
@@ -63,6 +75,11 @@ class Session:
     @property
     def connection(self) -> Connection | None:
         return None if self._connected is None else self._connected.connection
+
+    @property
+    def is_newcomer(self) -> bool:
+        """Whether this rank has entered a running network, and not yet taken a step there."""
+        return self._connected is not None and self._connected.recovery.newcomer
 
     @property
     def failed(self) -> bool:
@@ -192,7 +209,7 @@ class Session:
 
     def load(self, saved: Saved) -> None:
         replica = self._replica
-        if self._connected is not None and self._connected.recovery.newcomer:
+        if self.is_newcomer:
             _log.warning("%s has rejoined, so it keeps the network's state, not the loaded one", self._name)
             return
         if replica.engine is not None and self.connection is not None:
@@ -205,6 +222,8 @@ class Session:
 
     def _connect(self) -> _Connected:
         description = {**self._replica.prepare(), "on_failure": self.policy.on_failure}
+        if self.policy.min_ranks:
+            description["min_ranks"] = self.policy.min_ranks
         tolerant, largest_payload = self.policy.on_failure == "continue", 4 * self._replica.flat.x.nbytes
         manager = Manager.of(self.world)
         connection = self._handed_over or manager.connect(
@@ -214,10 +233,12 @@ class Session:
             tolerant=tolerant,
             largest_payload=largest_payload,
             traffic=self.traffic,
+            min_ranks=self.policy.min_ranks,
+            saved_steps=self.stored.steps,
         )
         progress = self._replica.progress
         connection.count_iterations = lambda: progress.iterations
-        recovery = Recovery(connection, self._replica, self.policy.timeout)
+        recovery = Recovery(connection, self._replica, self.policy.timeout, self.stored)
         barrier = Barrier(manager, connection, self._replica, recovery, self.communicating)
         self._connected = _Connected(connection, recovery, barrier)
         if self.world.simulated is not None:
@@ -246,13 +267,16 @@ class Session:
             return work(connection, flag)
 
     def _serve_to_the_end(self) -> None:
-        with torch.no_grad(), self.communicating() as (connection, _, barrier):
-            if connection.outside:
-                return
-            self._replica.start(connection, None)
-            while (call := barrier.wait(Call.CLOSE)[0]) is not Call.CLOSE:
-                if call is Call.AVERAGED:
-                    self._replica.average(connection, None)()
+        with torch.no_grad(), self.communicating() as (connection, recovery, barrier):
+
+            def serve() -> None:
+                self._replica.start(connection, None)
+                while (call := barrier.wait(Call.CLOSE)[0]) is not Call.CLOSE:
+                    if call is Call.AVERAGED:
+                        self._replica.average(connection, None)()
+
+            if not connection.outside:
+                recovery.as_member(serve, closing=True)
 
     def _at_exit(self, error: BaseException | None) -> None:
         try:

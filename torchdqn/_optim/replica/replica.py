@@ -8,13 +8,14 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..._group.connection import Connection
+from ..._group.sharing import hand_out
 from ..._methods.local_optimizer import options_of
 from ..._methods.minibatch import Progress
 from ..._methods.share import Share
 from ..engines.engine import Engine
 from ..engines.plans import Choices, Parts, Plan
 from ..network import collectives
-from ..network.equalising import equalise, hand_out
+from ..network.equalising import equalise
 from ..network.start import Start, agree_on_start
 from .descriptions import describe
 from .flat import FlatParameters, all_parameters, trained_numbers
