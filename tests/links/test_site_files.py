@@ -42,7 +42,7 @@ def test_a_file_that_was_saved_another_way_means_the_same(saved, tmp_path):
 @pytest.mark.parametrize(
     ("pattern", "replacement", "message"),
     [
-        ("version = 1", "version = 2", "upgrade torchdqn"),
+        ("version = 1", "version = 3", "upgrade torchdqn"),
         ("rank = 0", "rank = 1", "good for its own rank only"),
         ("rank = 0", "rank = 3", "lists 3 sites"),
         ("rank = 0", "rank = false", "whole number"),

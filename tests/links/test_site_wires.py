@@ -267,7 +267,7 @@ def test_an_attempt_that_a_cut_swallowed_does_not_hold_up_the_next(lab):
 
 
 def test_a_site_says_whom_it_waits_for_and_joins_one_that_starts_later(lab, monkeypatch, caplog):
-    monkeypatch.setattr(startup, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(startup, "QUIET_SECONDS", 0)
     a, b = make_sites(True, False)
     with caplog.at_level(logging.WARNING, "torchdqn"):
         early = lab.pool.submit(connect, b, timeout=300)

@@ -67,7 +67,7 @@ class _Job:
             with self._budget.reporting():  # here, so that the other ranks hear the cause
                 outputs.require_writable(arguments, rank, is_site=self._site is not None)
                 shard = self._task.load(peers)
-                self._plan_memory(rank, shard)
+                self._plan_memory(peers.rank, shard)
             objective = shard.objective
             smoothness = peers.largest(objective.smoothness) if method.needs_smoothness else None
             weights = torch.zeros(objective.dimension, dtype=getattr(torch, arguments.dtype))

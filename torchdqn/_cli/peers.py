@@ -22,14 +22,19 @@ _LARGEST_PAYLOAD = 4 * 8 * (MAX_FEATURES + 1)  # the sums behind --standardise
 
 
 class Peers:
+    """They are numbered without the gaps that removed sites leave."""
+
     def __init__(self, connection: Connection) -> None:
         world = connection.world
-        self.rank, self.size = world.rank, world.size
+        self._ranks = ranks = connection.roster.members
+        self.rank, self.size = ranks.index(world.rank), len(ranks)
         self.are_simulated = world.simulated is not None
         self.are_sites = world.site is not None
-        self.name = world.name
         self.compare = connection.compare
         self._connection = connection
+
+    def name(self, rank: int) -> str:
+        return self._connection.world.name(self._ranks[rank])
 
     def add_up(self, values: Array) -> Array:
         return self._reduce(torch.tensor(values)).numpy() if values.size else values
@@ -64,10 +69,12 @@ class Peers:
     def _reduce(self, values: Tensor, combine: Combine = torch.add) -> Tensor:
         connection = self._connection
         result = connection.prepare(values, combine)
-        lost = sorted(set(range(self.size)).difference(connection.control.membership.members))
+        lost = sorted(set(self._ranks).difference(connection.control.membership.members))
         if lost and not connection.outside:
             raise NetworkError(
-                f"{self.name(lost[0])} was lost before the ranks had agreed on their data", lost[0], 0
+                f"{connection.world.name(lost[0])} was lost before the ranks had agreed on their data",
+                lost[0],
+                0,
             )
         return result
 

@@ -141,6 +141,6 @@ class Status:
 def _state(connection: Connection) -> str:
     if connection.closed:
         return "finished" if connection.error is None else "failed"
-    if getattr(connection, "paused", False):
+    if connection.paused:
         return "paused"
     return "starting" if connection.starting else "rejoining" if connection.outside else "training"

@@ -42,7 +42,7 @@ class Multiplexer:
 
     def __init__(self, transport: Transport, rank: int, size: int) -> None:
         self.transport = transport
-        self.size = size
+        self._size = size
         self.closed = threading.Event()
         self.changed = threading.Condition()
         self.activity = Activity()
@@ -55,6 +55,10 @@ class Multiplexer:
         self._tags = itertools.count(1)
         self._payload_limit = 0
         self._threads: list[threading.Thread] = []
+
+    @property
+    def size(self) -> int:
+        return max(self._size, self.transport.size)
 
     def open(self, timeout: float) -> "MultiplexedLinks":
         """A new connection's links, none of which is dialled yet."""

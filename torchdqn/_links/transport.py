@@ -81,6 +81,11 @@ class Transport(ABC):
     start_timeouts = 1  # how many timeouts a connection waits for the neighbours at its start
     reconnects = False  # whether a wire outlives a cut of any length, so that a silent one needs no replacing
 
+    @property
+    def size(self) -> int:
+        """The number of ranks, if it can grow."""
+        return 0
+
     @abstractmethod
     def prepare(self, timeout: float) -> None:
         """Called before each connection dials. Raises what the user must mend before any link can work."""

@@ -46,3 +46,10 @@ class Address(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def role(address: Address | None, listen: Address | None) -> str:
+    """How a site is reached, in words."""
+    if listen is None:
+        return "only dials out"
+    return f"listens on {listen}" + ("" if address in (None, listen) else f" as {address}")

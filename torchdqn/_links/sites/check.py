@@ -30,7 +30,7 @@ class Measurement(NamedTuple):
 
 def check_links(site: Site, seconds: float) -> Iterator[tuple[int, Measurement | str]]:
     """Each neighbour with its measurement, or with the reason why it was not reached within ``seconds``."""
-    peers = site.topology.neighbours(site.rank)
+    peers = site.peers
     transport, given_up = SiteTransport(site, purpose="check"), threading.Event()
     deadline = threading.Timer(seconds, given_up.set)
     pool = ThreadPoolExecutor(len(peers) or 1)

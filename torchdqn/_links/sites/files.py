@@ -1,169 +1,166 @@
-"""Site files: TOML that holds one site's key, and what all sites know of the network."""
+"""Site files: TOML that holds one site's key, and what it knows of the network.
+
+Version 1 lists the sites and links itself. Version 2 is for a network with an administrator, and holds the
+roster of its day. After a request it holds none, and the first roster that lists its key completes it.
+"""
 
 import functools
 import logging
 import os
 import re
-import tomllib
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeVar
 
 import networkx as nx
 
 from ..._topology.topology import Topology
+from . import members, toml
 from .address import Address
-from .site import Keys, Site
+from .roster import FILE_NAME, Roster
+from .sidecar.protocol import Keys
+from .site import Site
 
 VARIABLE = "TORCHDQN_SITE"
-NAME = re.compile(r"\w[\w.-]{0,62}")
 
-_VERSION = 1
-_LARGEST_FILE = 1 << 22
-_FIELDS = ("version", "rank", "listen", "links", "sites", "keys")
-_PEM = re.compile(r"\s*(-----BEGIN [A-Z ]+-----)([^-]*)(-----END [A-Z ]+-----)\s*")
-_CODE_FENCE = re.compile(r"\s*```\w*\s*")  # around a file that was pasted from a chat
+_CURE = f"Mend it, or set {VARIABLE} to a file as `torchdqn network` wrote it"
+_PROXY = re.compile(r"(?:http://)?(?P<login>[^\s:@/?#%]+:[^\s@/?#%]*@)?(?P<address>[^\s@/]+)/?")
 _log = logging.getLogger("torchdqn")
-
-Value = TypeVar("Value")
 
 
 @functools.cache
 def load_site(path: str | os.PathLike[str]) -> Site:
     """A process's own site. It is read once, since a program may change its working folder later."""
-    file = Path(path).expanduser()
-    return replace(read_site(file), path=file.absolute())
+    return open_site(Path(path).expanduser())
 
 
-def read_site(path: Path) -> Site:
-    try:
-        site = _parse(tomllib.loads(_read_text(path)))
-    except OSError as error:
-        raise ValueError(
-            f"the site file {path} cannot be read ({error.strerror}): set {VARIABLE} to one of the files "
-            "that `torchdqn network` wrote"
-        ) from None
-    except (ValueError, RecursionError) as error:
-        cause = f"it is not valid TOML. {error}" if isinstance(error, tomllib.TOMLDecodeError) else error
-        raise ValueError(
-            f"the site file {path} cannot be used: {cause}. Mend it, or copy it again as `torchdqn network` "
-            "wrote it"
-        ) from None
-    if os.name == "posix" and path.stat().st_mode & 0o044:
-        _log.warning("other users of this machine can read the key in %s: run chmod 600 on it", path)
+def open_site(path: Path) -> Site:
+    """To run as: with the newest roster that lies beside the file, and with its log and status there."""
+    site = read_site(path)
+    site.path = path.absolute()
+    members.catch_up(site)
     return site
 
 
+def read_site(path: Path) -> Site:
+    site = toml.read(path, "site file", lambda table: _parse(table, path), _CURE)
+    warn_if_readable(path)
+    return site
+
+
+def warn_if_readable(path: Path) -> None:
+    if os.name == "posix" and path.stat().st_mode & 0o044:
+        _log.warning("other users of this machine can read the key in %s: run chmod 600 on it", path)
+
+
 def write_sites(sites: Sequence[Site], folder: Path) -> list[Path]:
-    """Write a file for each site, which only its owner can read: all of them or none, and over no other."""
-    paths = [folder / f"{site.name}.toml" for site in sites]
-    for path in paths:
-        if os.path.lexists(path):
-            raise ValueError(
-                f"{path} exists, and new keys would not work with the files already handed out: "
-                "choose another --out, or delete the old files"
-            )
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    written = []
-    try:
-        for site, path in zip(sites, paths, strict=True):
-            descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-            written.append(path)
-            with os.fdopen(descriptor, "w", encoding="utf-8") as stream:
-                stream.write(_format(site))
-    except BaseException:
-        for path in written:
-            path.unlink()
-        raise
-    return paths
+    """The files of a network without an administrator."""
+    texts = {}
+    for site in sites:
+        lines = _opening(site.name, site.listen, version=1, rank=site.rank)
+        lines += ["", "# The graph, as pairs of ranks.", f"links = {[list(e) for e in site.topology.edges]}"]
+        lines += ["", "# All sites, in rank order. You may change an address."]
+        for name, address in zip(site.names, site.addresses, strict=True):
+            lines += ["[[sites]]", *toml.assignments(name=name, address=address), ""]
+        lines += ["[keys]", *toml.assignments(**vars(site.keys))]
+        texts[folder / f"{site.name}.toml"] = "\n".join(lines) + "\n"
+    toml.create(texts)
+    return list(texts)
 
 
-def _format(site: Site) -> str:
-    lines = [
-        f"# Site {site.name} of a torchdqn network. Keep this file secret: it holds the site's key.",
-        f"version = {_VERSION}",
-        f"rank = {site.rank}",
-    ]
-    if site.listen is not None:
-        lines += ["", "# Where this site listens. You may change it.", f'listen = "{site.listen}"']
-    lines += ["", "# The graph, as pairs of ranks.", f"links = {[list(e) for e in site.topology.edges]}"]
-    lines += ["", "# All sites, in rank order. You may change an address."]
-    for name, address in zip(site.names, site.addresses, strict=True):
-        lines += ["[[sites]]", f'name = "{name}"', *([f'address = "{address}"'] if address else []), ""]
-    lines += ["[keys]", *(f'{part} = """\n{text}"""' for part, text in vars(site.keys).items())]
+def site_text(name: str, listen: Address | None, key: str, roster: Roster | None) -> str:
+    """The file of a site in a network with an administrator."""
+    lines = _opening(name, listen, version=2)
+    lines += ["", "# Where this site dials the others, by name. You may change or add one.", "[addresses]"]
+    lines += [f'"{other}" = "{address}"' for other, address in _addresses(roster).items()]
+    lines += ["", "[keys]", *toml.assignments(key=key, roster=roster and roster.wrapped)]
     return "\n".join(lines) + "\n"
 
 
-def _read_text(path: Path) -> str:
-    with path.open("rb") as stream:
-        raw = stream.read(_LARGEST_FILE + 1)
-    if not 0 < len(raw) <= _LARGEST_FILE:
-        raise ValueError("it is far too large" if raw else "it is empty")
-    encoding = "utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
-    # What does not decode does no harm in a comment, and fails the checks anywhere else.
-    lines = raw.decode(encoding, "replace").replace("\N{NO-BREAK SPACE}", " ").splitlines()
-    return "\n".join("" if _CODE_FENCE.fullmatch(line) else line for line in lines)
+def _opening(name: str, listen: Address | None, **fields: int) -> list[str]:
+    lines = [f"# Site {name} of a torchdqn network. Keep this file secret: it holds the site's key."]
+    lines += toml.assignments(**fields)
+    if listen is not None:
+        lines += ["", "# Where this site listens. You may change it.", f'listen = "{listen}"']
+    return [*lines, "", "# To dial out through an HTTP proxy:", '# proxy = "proxy.example.org:3128"']
 
 
-def _parse(content: Mapping[str, Any]) -> Site:
-    from .keys import verify  # only now, as it imports cryptography
+def _addresses(roster: Roster | None) -> dict[str, Address]:
+    return {s.name: s.address for s in (roster.sites if roster else ()) if s.address and not s.removed}
 
-    version = _field(content, "version", int)
-    if version != _VERSION:
-        raise ValueError(f"it has version {version} and this torchdqn reads {_VERSION}, so upgrade torchdqn")
-    _refuse_others(content, _FIELDS)
-    entries = _field(content, "sites", list)
-    names = tuple(_field(entry, "name", str) for entry in entries)
+
+def _parse(table: toml.Table, path: Path) -> Site:
+    from .keys import verify
+
+    site = _parse_1(table) if toml.version(table, 2) == 1 else _parse_2(table, path)
+    verify(site.keys, site.rank)
+    own = site.addresses[site.rank]
+    site.listen = toml.address(table, "listen") or (own and own.default_listen)
+    if "proxy" in table:
+        # The text is not quoted, since it may hold a password.
+        if (match := _PROXY.fullmatch(toml.field(table, "proxy", str).strip())) is None:
+            raise ValueError("`proxy` must be HOST:PORT or USER:PASSWORD@HOST:PORT, without any of @/?#%")
+        try:
+            site.proxy = f"http://{match['login'] or ''}{Address.parse(match['address'])}"
+        except ValueError:
+            raise ValueError("`proxy` must end in HOST:PORT, such as proxy.example.org:3128") from None
+    return site
+
+
+def _parse_1(table: toml.Table) -> Site:
+    toml.refuse_others(table, "version", "rank", "listen", "proxy", "links", "sites", "keys")
+    entries = toml.field(table, "sites", list)
+    names = tuple(map(toml.site_name, entries))
     for entry, name in zip(entries, names, strict=True):
-        _refuse_others(entry, ("name", "address"))
-        if not NAME.fullmatch(name):
-            raise ValueError(f"{name!r:.80} is not a site's name")
+        toml.refuse_others(entry, "name", "address")
         if names.count(name) > 1:
             raise ValueError(f"two sites are named {name}")
-    addresses = tuple(_address(entry, "address") for entry in entries)
-    rank = _field(content, "rank", int)
+    rank = toml.field(table, "rank", int)
     if not 0 <= rank < len(names):
         raise ValueError(f"it has rank {rank} but lists {len(names)} sites")
-    parts, table = ("authority", "certificate", "key"), _field(content, "keys", dict)
-    _refuse_others(table, parts)
-    keys = Keys(*(_tidy_pem(_field(table, part, str)) for part in parts))
-    verify(keys, rank)
-    own = addresses[rank]
-    listen = _address(content, "listen") or (own and own.default_listen)
-    site = Site(rank, names, addresses, listen, _graph(_field(content, "links", list), len(names)), keys)
+    parts, secrets = ("authority", "certificate", "key"), toml.field(table, "keys", dict)
+    toml.refuse_others(secrets, *parts)
+    keys = Keys(*(toml.pem(secrets, part) for part in parts))
+    graph: nx.Graph[int] = nx.empty_graph(len(names))
+    graph.add_edges_from(toml.links(table, range(len(names))))
+    site = Site(rank, names, tuple(map(toml.address, entries)), None, Topology.from_graph(graph), keys)
     site.require_dialable(site.topology)
     return site
 
 
-def _field(table: object, name: str, kind: type[Value]) -> Value:
-    value = table.get(name) if isinstance(table, dict) else None
-    if type(value) is not kind:
-        wanted = {int: "a whole number", str: "text in quotes", list: "a list", dict: "a table"}[kind]
-        raise ValueError(f"`{name}` is missing" if value is None else f"`{name}` must be {wanted}")
-    return value
+def _parse_2(table: toml.Table, path: Path) -> Site:
+    toml.refuse_others(table, "version", "listen", "proxy", "addresses", "keys")
+    secrets = toml.field(table, "keys", dict)
+    toml.refuse_others(secrets, "key", "roster")
+    key, first = toml.pem(secrets, "key"), Roster.unwrap(secrets) if "roster" in secrets else None
+    roster = first or _first_to_list(key, path)
+    if (rank := roster.rank_of(key)) is None:
+        raise ValueError("the key and the roster in it come from different files")
+    keys = Keys(roster.authority, roster.sites[rank].certificate, key)
+    site = Site(rank, (), (), None, roster.topology, keys)
+    written = toml.field(table, "addresses", dict) if "addresses" in table else {}
+    if "proxy" in written:
+        raise ValueError("`proxy` is misplaced: it belongs above [addresses]")
+    for name in written:
+        # One that is as it was written gives way to later rosters.
+        if (address := Address.parse(toml.field(written, name, str))) != _addresses(first).get(name):
+            site.own_addresses[name] = address
+    site.follow(roster)
+    return site
 
 
-def _refuse_others(table: Mapping[str, Any], known: Sequence[str]) -> None:
-    for name in table:
-        if name not in known:
-            raise ValueError(f"{name!r:.40} is misspelt or misplaced (its section takes {', '.join(known)})")
+def _first_to_list(key: str, path: Path) -> Roster:
+    """The kept roster comes first, so that no later one can lead the site into another network."""
+    from .keys import fingerprint
 
-
-def _address(table: Mapping[str, Any], name: str) -> Address | None:
-    return Address.parse(_field(table, name, str)) if name in table else None
-
-
-def _tidy_pem(text: str) -> str:
-    """Without the blank lines and indents that a mail program or an editor may have added."""
-    match = _PEM.fullmatch(text)
-    return "\n".join([match[1], *match[2].split(), match[3], ""]) if match else text
-
-
-def _graph(links: list[Any], size: int) -> Topology:
-    graph: nx.Graph[int] = nx.empty_graph(size)
-    for link in links:
-        if not (type(link) is list and len(link) == 2 and all(type(n) is int and n in graph for n in link)):
-            raise ValueError(f"the link {link!r:.40} is not a pair of ranks from 0 to {size - 1}")
-        graph.add_edge(*link)
-    return Topology.from_graph(graph)
+    own, problem = fingerprint(key), f"no {FILE_NAME} lies beside it"
+    for place in filter(Path.is_file, (members.kept_roster(path), path.with_name(FILE_NAME))):
+        try:
+            if (roster := Roster.read(place)).rank_of(key) is not None:
+                return roster
+            problem = f"{place} does not list its key {own}"
+        except ValueError as error:
+            problem = str(error)
+    raise ValueError(
+        f"its request has not been granted here ({problem}). Have it added with `torchdqn network --add`, "
+        f"and put the new {FILE_NAME} beside it"
+    )

@@ -95,6 +95,8 @@ class SidecarProcess:
             "listen": site.listen and str(site.listen),
             "own_host": address and address.host,
             "keys": vars(site.keys),
+            "proxy": site.proxy,
+            "roster": site.roster and site.roster.as_data(),
             "port_seconds": _PORT_SECONDS,
             "timeout": float(timeout),
             "introduction": {"release": __version__, "purpose": purpose, "names": site.names},
@@ -113,9 +115,9 @@ class SidecarProcess:
 
 
 def _environment() -> dict[str, str]:
-    """Settings of gRPC that are meant for other programs could name a proxy, or weaken the ciphers."""
+    """Settings that are meant for other programs could name or skip a proxy, or weaken the ciphers."""
     kept = {k: v for k, v in os.environ.items() if k in _GRPC_LOGGING or not k.upper().startswith("GRPC_")}
-    return {**_GRPC_DEFAULTS, **kept}
+    return {**_GRPC_DEFAULTS, **{k: v for k, v in kept.items() if not k.lower().endswith("_proxy")}}
 
 
 def _widen(descriptor: int) -> None:

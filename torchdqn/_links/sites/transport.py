@@ -1,18 +1,24 @@
 """The transport between sites. A wire is the sidecar's session with one process of a neighbour."""
 
 import json
+import logging
 import threading
+import time
 from collections import deque
 
+from ..errors import NetworkError
 from ..links import Obstacle
 from ..transport import Frame, Transport, Wire, WireClosed
+from . import members
 from .process import SidecarProcess
-from .sidecar.protocol import PIECE_BYTES, WINDOW_BYTES, Record, cost
+from .roster import Roster
+from .sidecar.protocol import PIECE_BYTES, WINDOW_BYTES, Ending, Record, cost
 from .site import Site
 
 _POLL_SECONDS = 0.1
 _RESTART_SECONDS = 1.0
-_ENDED = "has ended (it crashed, was killed, or left)"
+_ROSTER_SECONDS = 0.25  # between two looks for a new one
+_REMOVED = f"{Ending.REMOVED}: ask its administrator to add it again, with a new key"
 _NO_SIDECAR = "cannot be reached, since the process that runs gRPC for this site has ended"
 
 
@@ -20,7 +26,7 @@ class SiteWire(Wire):
     def __init__(self, sidecar: SidecarProcess, session: int) -> None:
         self.ending: tuple[str, bool] | None = None  # the arguments of WireClosed
         self._sidecar = sidecar
-        self._session = session
+        self.session = session
         lock = threading.RLock()
         self._readable, self._writable = threading.Condition(lock), threading.Condition(lock)
         self._frames: deque[Frame] = deque()
@@ -38,7 +44,7 @@ class SiteWire(Wire):
             if self._unacknowledged >= WINDOW_BYTES:
                 return False
             self._unacknowledged += cost(frame)
-            self._sidecar.write(Record.DATA, self._session, frame)
+            self._sidecar.write(Record.DATA, self.session, frame)
             return True
 
     def receive(self) -> Frame:
@@ -84,19 +90,31 @@ class SiteTransport(Transport):
         self._obstacles: dict[int, Obstacle] = {}
         self._closed = False
 
+    @property
+    def size(self) -> int:
+        return self._site.size
+
     def prepare(self, timeout: float) -> None:
         """Raises ``OSError`` if the site cannot listen. The shortest timeout of all connections counts."""
+        members.look_beside(site := self._site)
+        if site.removed:
+            raise NetworkError(f"{site.describe(site.rank)} {_REMOVED}", site.rank, 0)
         self._timeout = min(self._timeout, timeout)
         self._running().write(Record.TIMEOUT, 0, repr(float(self._timeout)).encode())
 
     def connect(self, peer: int, cancelled: threading.Event) -> Wire | None:
         while not cancelled.is_set() and not self._closed:
+            if self._site.removed:
+                cancelled.wait(_POLL_SECONDS)
+                continue
             try:
                 sidecar = self._running()
             except OSError as error:
                 self._obstacles[peer] = Obstacle(str(error), may_be_late=False)
                 cancelled.wait(_RESTART_SECONDS)
                 continue
+            if (last := self._wires.get(peer)) is not None and last.ending is not None:
+                sidecar.write(Record.RESET, last.session, b"")  # unless the session has ended with it
             sidecar.write(Record.CONNECT, peer, str(self._site.addresses[peer] or "").encode())
             with self._changed:
                 while sidecar is self._sidecar and not cancelled.is_set():
@@ -106,6 +124,8 @@ class SiteTransport(Transport):
         return None
 
     def obstacle(self, peer: int) -> Obstacle | None:
+        if self._site.removed or not self._site.is_member(peer):
+            return Obstacle(f"this site {_REMOVED}" if self._site.removed else f"it {Ending.REMOVED}", False)
         if (known := self._obstacles.get(peer)) is not None and known.advice:
             return known
         if self._open_wire(peer) is not None:
@@ -123,7 +143,7 @@ class SiteTransport(Transport):
 
     def _open_wire(self, peer: int) -> SiteWire | None:
         wire = self._wires.get(peer)
-        return wire if wire is not None and wire.ending is None else None
+        return wire if wire is not None and wire.ending is None and not self._site.removed else None
 
     def _running(self) -> SidecarProcess:
         with self._lifecycle:
@@ -132,8 +152,38 @@ class SiteTransport(Transport):
             if (sidecar := self._sidecar) is None:
                 self._sidecar = sidecar = SidecarProcess(self._site, self._purpose, self._timeout)
                 self._obstacles.clear()
-                threading.Thread(target=self._read, args=[sidecar], name="torchdqn-site", daemon=True).start()
+                for work in [self._read, self._follow_roster][: 1 if self._site.roster is None else 2]:
+                    threading.Thread(target=work, args=[sidecar], name="torchdqn-site", daemon=True).start()
             return sidecar
+
+    def _follow_roster(self, sidecar: SidecarProcess) -> None:
+        site, told = self._site, None
+        while sidecar is self._sidecar:
+            members.look_beside(site)
+            if (roster := site.roster) is not None and roster is not told:
+                told = roster
+                sidecar.write(Record.ROSTER, site.rank, json.dumps(roster.as_data()).encode())
+            self._cut_if_removed()
+            time.sleep(_ROSTER_SECONDS)
+
+    def _cut_if_removed(self) -> None:
+        for wire in list(self._wires.values()) if self._site.removed else ():
+            wire.end(Ending.REFUSES, gone=False)
+
+    def _note(self, kind: Record, rank: int, body: bytes) -> None:
+        site = self._site
+        if kind == Record.EVENT:
+            event, is_warning = json.loads(body)
+            members.record(
+                site, f"{site.describe(rank)} {event}", logging.WARNING if is_warning else logging.INFO
+            )
+        elif kind == Record.ROSTER:
+            roster = Roster.parse(json.loads(body))
+            members.take_up(site, roster, f"site {roster.sites[rank].name} (rank {rank})")
+        elif not site.removed:
+            site.removed = True
+            members.record(site, f"{site.describe(rank)} {Ending.REFUSES}", logging.WARNING)
+        self._cut_if_removed()
 
     def _read(self, sidecar: SidecarProcess) -> None:
         wires: dict[int, SiteWire] = {}  # by session
@@ -146,7 +196,11 @@ class SiteTransport(Transport):
                         self._wires[int(body)] = wires[subject] = SiteWire(sidecar, subject)
                         self._changed.notify_all()
                 elif kind == Record.GONE:
-                    wires.pop(subject).end(_ENDED, gone=True)
+                    ending = Ending(body.decode())
+                    is_gone = ending in (Ending.LEFT, Ending.REMOVED) and not self._site.removed
+                    wires.pop(subject).end(ending, is_gone)
+                elif kind in (Record.EVENT, Record.ROSTER, Record.REMOVED):
+                    self._note(kind, subject, body)
                 else:
                     wires[subject].on_record(kind, body)
         finally:

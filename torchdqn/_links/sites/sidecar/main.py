@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from typing import IO, Any, NoReturn
 
 from . import rpc
-from .neighbour import Neighbour
+from .gate import Gate
+from .neighbour import Neighbours
 from .protocol import FIRST_LINE, Record, encode_record, read_records, write_all
 from .session import TICK_SECONDS, Session
 
@@ -37,12 +38,15 @@ class _Sidecar:
     listen: str | None
     own_host: str | None
     keys: dict[str, str]
+    proxy: str | None
+    roster: dict[str, Any] | None
     port_seconds: float
     timeout: float
     introduction: dict[str, Any]
 
     def __post_init__(self) -> None:
-        self._neighbours: dict[int, Neighbour] = {}
+        self._gate = Gate(self.roster, self._report, lambda: self._neighbours.enforce())
+        self._neighbours: Neighbours = Neighbours(self._gate, self._report, **self.introduction)
         self._tasks: list[asyncio.Task[None]] = []
         self._trainer_ended = asyncio.Event()
 
@@ -62,6 +66,8 @@ class _Sidecar:
             await asyncio.sleep(TICK_SECONDS)
             for session in self._sessions():
                 session.tick(self.timeout)
+            for neighbour in self._neighbours.values():
+                neighbour.log_silence()
 
     async def _bind(self, address: str) -> Any:
         """The sidecar of a killed trainer holds the port for a few more seconds."""
@@ -99,10 +105,15 @@ class _Sidecar:
                     session.send(body)
         elif kind == Record.TIMEOUT:
             self.timeout = float(body)
+        elif kind == Record.ROSTER:
+            self._gate.offer(json.loads(body), subject)
+        elif kind == Record.RESET:
+            for neighbour in self._neighbours.values():
+                neighbour.reset(subject)
         elif subject not in self._neighbours:
-            self._neighbours[subject] = neighbour = Neighbour(subject, self._report, **self.introduction)
+            neighbour = self._neighbours.add(subject)
             if body:
-                self._spawn(rpc.keep_dialling(body.decode(), self.keys, neighbour))
+                self._spawn(rpc.keep_dialling(body.decode(), self.proxy, self.keys, neighbour))
 
     def _report(self, kind: Record, subject: int, body: bytes) -> None:
         # This blocks while the trainer does not read, which holds the senders back.

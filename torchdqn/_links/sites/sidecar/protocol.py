@@ -1,8 +1,10 @@
 """What a trainer and its sidecar say to each other, over the sidecar's standard input and output."""
 
+import hashlib
 import struct
-from collections.abc import Iterator
-from enum import IntEnum
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from enum import IntEnum, StrEnum
 from typing import IO
 
 PIECE_BYTES = 1 << 16  # the most data in one gRPC message: small, as progress within one cannot be seen
@@ -22,9 +24,38 @@ class Record(IntEnum):
     STARTED = 3  # the sidecar is running; a body says why it cannot
     OBSTACLE = 4  # why this rank is not connected, or "" once it is, and whether it may only be late, as JSON
     SESSION = 5  # this session has begun, with the rank in the body
-    GONE = 6  # this session's other process has ended
+    GONE = 6  # this session is over, for the ``Ending`` in the body
     ACKNOWLEDGED = 7  # pieces of this session have arrived; their cost is in the body
     TIMEOUT = 8  # to the sidecar: the shortest timeout of the trainer's connections
+    RESET = 9  # to the sidecar: replace this session, which the trainer has given up
+    ROSTER = 10  # either way: a newer roster as JSON, from this rank
+    EVENT = 11  # for the log: what this rank did, and whether that deserves a warning, as JSON
+    REMOVED = 12  # this rank says that the trainer's site was removed from the network
+
+
+Report = Callable[[Record, int, bytes], None]
+
+
+class Ending(StrEnum):
+    """Why a session is over. Each completes "site b ..."."""
+
+    LEFT = "has ended (it crashed, was killed, or left)"
+    REMOVED = "was removed from the network"
+    RESET = "began its link afresh, after a damaged message"
+    REFUSES = "refuses this site, which was removed from the network"
+
+
+@dataclass(frozen=True)
+class Keys:
+    """In PEM form."""
+
+    authority: str  # the network's certificate
+    certificate: str  # this rank's, signed by the authority
+    key: str = field(repr=False)
+
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self.authority.encode()).hexdigest()[:16]
 
 
 def identity(rank: int) -> str:

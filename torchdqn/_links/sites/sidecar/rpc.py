@@ -2,15 +2,17 @@
 
 import asyncio
 import contextlib
+import re
 import socket
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
+from urllib.parse import unquote
 
 import grpc
 
 from .diagnosis import diagnose
-from .neighbour import Neighbour, Refusal
+from .neighbour import NOT_ASKED, REMOVED, Neighbour, Neighbours, Refusal
 from .protocol import identity
 from .session import LARGEST_MESSAGE, TICK_SECONDS, Session
 
@@ -18,7 +20,7 @@ _SERVICE, _METHOD = "torchdqn.Site", "Link"
 _ATTEMPT_SECONDS = 8
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
 _REFUSED = grpc.StatusCode.FAILED_PRECONDITION
-_NOT_ASKED = "it runs, but has not asked for this link (do all sites use one topology?)"
+_IDENTITY = re.compile(re.escape(identity(0)).replace("0", "([0-9]+)").encode())
 _REFUSAL_OF_0_2_0 = "the two sites run different releases of torchdqn: install the same at both"
 _UNSETTLED = (grpc.ChannelConnectivity.IDLE, grpc.ChannelConnectivity.CONNECTING)
 
@@ -35,30 +37,31 @@ _SERVER_OPTIONS = [
 ]
 _CHANNEL_OPTIONS = [
     *_LIMITS,
-    ("grpc.enable_http_proxy", 0),  # https_proxy is meant for the web
     ("grpc.use_local_subchannel_pool", 1),  # each attempt makes a new connection
     ("grpc.enable_retries", 0),
     ("grpc.service_config_disable_resolution", 1),
 ]
 
 
-async def listen(
-    address: str, own_host: str | None, keys: Mapping[str, str], neighbours: Mapping[int, Neighbour]
-) -> Any:
+async def listen(address: str, own_host: str | None, keys: Mapping[str, str], neighbours: Neighbours) -> Any:
     """Start a server, which runs while the result is kept. RuntimeError if the address cannot be had."""
 
     async def answer(_: object, call: Any) -> None:
-        names = call.auth_context().get("x509_common_name")
-        caller = next((n for n in neighbours.values() if names == [identity(n.rank).encode()]), None)
-        if caller is None:
-            await call.abort(_REFUSED, _NOT_ASKED)
+        if (name := _IDENTITY.fullmatch(b"".join(call.auth_context().get("x509_common_name", [])))) is None:
             return
+        rank, origin = int(name[1]), unquote(call.peer().partition(":")[2])
         try:
-            session = caller.admit(await asyncio.wait_for(call.read(), _ATTEMPT_SECONDS))
+            neighbours.require_not_removed(rank)
+            greeting = neighbours.read(rank, await asyncio.wait_for(call.read(), _ATTEMPT_SECONDS))
+            if (caller := neighbours.get(rank)) is None:
+                if neighbours.gate.roster is not None:  # the caller may go by an older one
+                    await call.write(neighbours.greeting())
+                raise Refusal(NOT_ASKED)
+            session = caller.admit(greeting, origin)
         except TimeoutError:
             return
         except Refusal as refusal:
-            caller.explain(str(refusal))
+            neighbours.refuse(rank, origin, refusal)
             await call.abort(_REFUSED, str(refusal))
             return
         await call.write(caller.greeting())
@@ -75,31 +78,35 @@ async def listen(
     return server
 
 
-async def keep_dialling(address: str, keys: Mapping[str, str], neighbour: Neighbour) -> None:
+async def keep_dialling(
+    address: str, proxy: str | None, keys: Mapping[str, str], neighbour: Neighbour
+) -> None:
     """Dial whenever there is no working stream, whichever site dialled the last one."""
     credentials = grpc.ssl_channel_credentials(
         *(keys[k].encode() for k in ("authority", "key", "certificate"))
     )
     options = [*_CHANNEL_OPTIONS, ("grpc.ssl_target_name_override", identity(neighbour.rank))]
+    # https_proxy is meant for the web, so only the site file can name a proxy.
+    options += [("grpc.http_proxy", proxy)] if proxy else [("grpc.enable_http_proxy", 0)]
     new_channel = partial(grpc.aio.secure_channel, f"dns:///{address}", credentials, options)
     streams: set[asyncio.Task[None]] = set()
     pause = _FIRST_PAUSE
-    while True:
+    while not neighbour.is_removed:
         if neighbour.connected:
             pause = _FIRST_PAUSE
             await asyncio.sleep(TICK_SECONDS / 2)
             continue
         if (channel := await _first_to_answer(new_channel)) is None:
-            await _explain(TimeoutError(), address, neighbour)
+            await _explain(TimeoutError(), address, proxy, neighbour)
             continue
-        if neighbour.connected:  # the old stream was only slow, or the neighbour has dialled
+        if neighbour.connected or neighbour.is_removed:  # the old stream was only slow, or it has dialled
             await channel.close()
             continue
         call = channel.stream_stream(f"/{_SERVICE}/{_METHOD}")()
         try:
-            session = await _greet(call, neighbour)
+            session = await _greet(call, address, neighbour)
         except (Refusal, TimeoutError, grpc.RpcError) as error:
-            await _explain(error, address, neighbour)
+            await _explain(error, address, proxy, neighbour)
             await channel.close()
         else:
             stream = asyncio.create_task(_carry(session, call, channel))
@@ -135,15 +142,20 @@ async def _first_to_answer(new_channel: Callable[[], Any]) -> Any:
             await channel.close()
 
 
-async def _greet(call: Any, neighbour: Neighbour) -> Session:
+async def _greet(call: Any, address: str, neighbour: Neighbour) -> Session:
+    own, greeting = neighbour.own_process, neighbour.greeting()
+
     async def exchange() -> Any:
         try:
-            await call.write(neighbour.greeting())
+            await call.write(greeting)
         except (asyncio.InvalidStateError, grpc.RpcError):
             await call.code()  # the call has failed, and reading tells why
         return await call.read()
 
-    return neighbour.admit(await asyncio.wait_for(exchange(), _ATTEMPT_SECONDS))
+    reply = neighbour.all.read(neighbour.rank, await asyncio.wait_for(exchange(), _ATTEMPT_SECONDS))
+    if reply.process is None or own != neighbour.own_process:  # or the link was reset meanwhile
+        raise Refusal(NOT_ASKED)
+    return neighbour.admit(reply, address)
 
 
 async def _carry(session: Session, call: Any, channel: Any) -> None:
@@ -151,16 +163,18 @@ async def _carry(session: Session, call: Any, channel: Any) -> None:
         await session.carry(call, dialled=True)
 
 
-async def _explain(error: Exception, address: str, neighbour: Neighbour) -> None:
+async def _explain(error: Exception, address: str, proxy: str | None, neighbour: Neighbour) -> None:
     details = str(error.details()) if isinstance(error, grpc.aio.AioRpcError) else "timed out"
     if isinstance(error, Refusal):
-        neighbour.explain(str(error))
+        neighbour.all.refuse(neighbour.rank, address, error)
     elif details == _REFUSAL_OF_0_2_0:
-        neighbour.explain(str(neighbour.other_release()))
+        neighbour.explain(str(neighbour.all.other_release()))
     elif isinstance(error, grpc.aio.AioRpcError) and error.code() == _REFUSED:
-        neighbour.explain(details, may_be_late=details == _NOT_ASKED)
+        if details == REMOVED:
+            neighbour.all.accept_removal(neighbour.rank)
+        neighbour.explain(details, may_be_late=details == NOT_ASKED)
     else:
-        neighbour.explain(*await asyncio.to_thread(diagnose, details, address))
+        neighbour.explain(*await asyncio.to_thread(diagnose, details, address, proxy))
 
 
 @contextlib.contextmanager

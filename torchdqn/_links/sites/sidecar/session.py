@@ -5,17 +5,18 @@ that is not acknowledged, and the receiver skips what it already has.
 """
 
 import asyncio
+import json
 import math
 import struct
 from collections import deque
-from collections.abc import Callable
 from typing import Any, Protocol
 
-from .protocol import PIECE_BYTES, Record, cost
+from .gate import Gate
+from .protocol import PIECE_BYTES, Ending, Record, Report, cost
 
 _HEADER = struct.Struct("<BQQ")  # kind, the piece's number, pieces received so far
-_PIECE, _ACKNOWLEDGEMENT, _FAREWELL = range(3)
-LARGEST_MESSAGE = _HEADER.size + PIECE_BYTES
+_PIECE, _ACKNOWLEDGEMENT, _FAREWELL, _ROSTER, _DISMISSAL = range(5)
+LARGEST_MESSAGE = 16 * PIECE_BYTES  # a roster of the most ranks
 
 TICK_SECONDS = 0.5  # every stream carries at least one message a tick
 # A silent stream is replaced early enough to meet the timeout. On a slow link it may only be busy, and all
@@ -23,8 +24,6 @@ TICK_SECONDS = 0.5  # every stream carries at least one message a tick
 _SHARE_OF_TIMEOUT = 1 / 3
 _LEAST_PATIENCE, _USUAL_PATIENCE, _MOST_PATIENCE = 4, 40, 128  # in ticks
 _BATCH_BYTES = 1 << 21  # acknowledged at once, without waiting for the tick
-
-Report = Callable[[Record, int, bytes], None]
 
 
 class Call(Protocol):
@@ -44,17 +43,20 @@ class _Stream:
         self.silence = 0
         self.must_acknowledge = False
         self.said_farewell = False
+        self.roster = 0  # the number of the latest that was written
         self.wake = asyncio.Event()
         self.ended = asyncio.Event()
 
 
 class Session:
-    def __init__(self, number: int, process: str, report: Report) -> None:
+    def __init__(self, number: int, rank: int, process: str, gate: Gate, report: Report) -> None:
         self.number = number
+        self.rank = rank
         self.process = process  # a random name of the other end
         self.received = 0
-        self.over = False
+        self.ending: Ending | None = None
         self.told = False  # the other end has hung up after this one's farewell
+        self._gate = gate
         self._report = report
         self._streams: list[_Stream] = []  # the first carries the pieces; if both sites dial there are two
         self._unacknowledged: deque[bytes] = deque()
@@ -65,6 +67,10 @@ class Session:
         self._doublings = 0  # of the patience
         self._leaving = False
         self._flush_first = True
+
+    @property
+    def over(self) -> bool:
+        return self.ending is not None
 
     @property
     def connected(self) -> bool:
@@ -94,14 +100,18 @@ class Session:
         self._leaving, self._flush_first = True, flush_first
         self._wake()
 
-    def end(self) -> None:
-        """The other process has ended."""
+    def end(self, ending: Ending) -> None:
+        """No more pieces pass. A site that was removed is told so, and has a moment to hang up."""
         if not self.over:
-            self.over = True
+            self.ending = ending
             self._unacknowledged.clear()
             for stream in self._streams:
-                stream.ended.set()
-            self._report(Record.GONE, self.number, b"")
+                stream.wake.set()
+                if ending is Ending.REMOVED:
+                    asyncio.get_running_loop().call_later(4 * TICK_SECONDS, stream.ended.set)
+                else:
+                    stream.ended.set()
+            self._report(Record.GONE, self.number, ending.encode())
 
     def tick(self, timeout: float) -> None:
         self._timeout = timeout
@@ -135,12 +145,19 @@ class Session:
             await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _read(self, stream: _Stream) -> None:
-        while isinstance(message := await stream.call.read(), bytes) and not self.over:
+        while isinstance(message := await stream.call.read(), bytes):
+            if self.over:
+                continue
             kind, number, received = _HEADER.unpack_from(message)
             stream.silence = 0
             self.acknowledge(received)
             if kind == _FAREWELL:
-                self.end()
+                self.end(Ending.LEFT)
+            elif kind == _DISMISSAL and self._gate.roster is not None:
+                self._report(Record.REMOVED, self.rank, b"")
+                self.end(Ending.REFUSES)
+            elif kind == _ROSTER:
+                self._gate.offer(json.loads(message[_HEADER.size :]), self.rank)
             elif kind == _PIECE and number == self.received:
                 self.received += 1
                 self._report(Record.DATA, self.number, message[_HEADER.size :])
@@ -155,7 +172,15 @@ class Session:
             index = stream.cursor - self._acknowledged
             carries = stream is self._streams[0]
             has_piece = carries and index < len(self._unacknowledged)
-            if carries and self._leaving and not (has_piece and self._flush_first):
+            if self.over:
+                if self.ending is Ending.REMOVED:
+                    await self._put(stream, _DISMISSAL)
+                await stream.ended.wait()
+                return
+            if stream.roster < self._gate.number:
+                stream.roster = self._gate.number
+                await self._put(stream, _ROSTER, json.dumps(self._gate.roster).encode())
+            elif carries and self._leaving and not (has_piece and self._flush_first):
                 stream.said_farewell = True
                 await self._put(stream, _FAREWELL)
                 await stream.ended.wait()
