@@ -1,9 +1,13 @@
 """The shared exchange's arithmetic, against dense matrices."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.linalg
 import torch
+from small_models import mlp
+from torch import nn
 
 from torchdqn import AdaDQN, Topology, simulate
 from torchdqn._methods.shared import curvature, solvers, stacks
@@ -16,9 +20,9 @@ def about_inverse_root(values, shifts):
     return sum(np.sqrt(shift) / (values + shift) for shift in shifts)
 
 
-def whitener(gram, block):
+def whitener(gram, block, count):
     """From the eigenvalues of the diagonal blocks, scaled to a mean of 1 and damped."""
-    gram = gram * len(gram) / np.trace(gram) + 0.01 * np.eye(len(gram))
+    gram = gram * len(gram) / np.trace(gram) + (0.01 + 64 / count**2) * np.eye(len(gram))
     if block == 1:
         return np.diag(gram.diagonal() ** -0.5)
     spectra = [scipy.linalg.eigh(gram[i : i + block, i : i + block]) for i in range(0, len(gram), block)]
@@ -33,8 +37,8 @@ def transcription(gradients, blocks):
         if moves := gradient.any():
             count, unit = count + 1, gradient / scipy.linalg.norm(gradient)
             rows, columns = 0.95 * rows + unit @ unit.T, 0.95 * columns + unit.T @ unit
-        if (moves and count in (1, 3, 8)) or t % 10 == 0:
-            left, right = whitener(rows, blocks[0]), whitener(columns, blocks[1])
+        if (moves and count in (1, 4, 10)) or t % 20 == 0:
+            left, right = whitener(rows, blocks[0], count), whitener(columns, blocks[1], count)
         if moves:
             u, values, v = scipy.linalg.svd(left @ unit @ right, full_matrices=False)
             direction = u * values * about_inverse_root(values**2 / np.mean(values**2), (0.03, 0.6, 12)) @ v
@@ -143,3 +147,36 @@ def test_the_checksum_sees_a_layer_that_is_halved_or_negated(length):
             changed = x.clone()
             changed[start : start + length] *= factor
             assert checksum(changed) != checksum(x)
+
+
+@pytest.mark.parametrize("is_named", [True, False], ids=["model given", "model found"])
+def test_an_embedding_has_a_fan_in_of_one_unless_a_linear_layer_shares_it(is_named):
+    table, tied, head, layer = (
+        nn.Embedding(9, 256),
+        nn.Embedding(9, 256),
+        nn.Linear(256, 9),
+        nn.Linear(256, 9),
+    )
+    head.weight = tied.weight
+    model, gradient = nn.ModuleList([table, tied, head, layer]), torch.randn(9, 256)
+    for module in model:
+        nn.init.zeros_(module.weight).grad = gradient
+    AdaDQN(model.parameters(), model=model if is_named else None).step()
+    torch.testing.assert_close(tied.weight, layer.weight)
+    assert table.weight.norm().item() == pytest.approx((256 / 64) ** 0.75 * layer.weight.norm().item(), 1e-4)
+
+
+def test_a_short_run_on_one_output_keeps_up_with_adamw_at_its_stepsize():
+    """Its gradients have a rank of one, which curvature and flattening must not water down."""
+    inputs = torch.randn(15, 48, 48, generator=torch.Generator().manual_seed(0))
+
+    def loss_after(make):
+        optimizer = make((model := mlp(width=48)).parameters())
+        for step, x in enumerate(inputs):
+            optimizer.param_groups[0]["lr"] = 0.01 * (1 - step / 15)
+            optimizer.zero_grad()
+            (loss := (model(x) - x[:, :1]).square().mean()).backward()
+            optimizer.step()
+        return loss.item()
+
+    assert loss_after(partial(AdaDQN, adamw_lr=0.01)) < 1.2 * loss_after(torch.optim.AdamW)

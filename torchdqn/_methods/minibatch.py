@@ -23,6 +23,7 @@ class Slot(NamedTuple):
     span: slice
     shape: tuple[int, ...]
     strides: tuple[int, ...]
+    is_table: bool = False  # an embedding, whose rows are looked up rather than multiplied
 
     def view(self, vector: Tensor) -> Tensor:
         """This parameter's part of a flat vector, in its shape."""

@@ -6,7 +6,9 @@ factor. Only diagonal blocks are kept, and they act on thin factors, so the cost
 
 import math
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -18,6 +20,12 @@ MEMORY = 0.95
 # The inverse root of x is an integral of sqrt(c) / (x + c) over log c. These values of c stand in for it.
 SHIFTS = (0.06, 2.5)
 DAMPING = 0.01  # as a share of the mean eigenvalue
+TRUSTED_AFTER = 8  # gradients
+
+
+def damping(counts: NDArray[np.int64]) -> NDArray[np.float64]:
+    """A Gram matrix of a few gradients would take their common direction for curvature, and suppress it."""
+    return DAMPING + (TRUSTED_AFTER / np.maximum(counts, 1.0)) ** 2
 
 
 class Curvature:
@@ -31,15 +39,17 @@ class Curvature:
         self.inverse_root = torch.zeros_like(self.gram)
         self.active = stack.new_zeros(1, 1).fill_(1)  # the coordinates that have had a gradient
 
-    def whitened(self, factor: Tensor, mix: Tensor | None, memory: Tensor | None, refresh: bool) -> Tensor:
+    def whitened(
+        self, factor: Tensor, mix: Tensor | None, memory: Tensor | None, damping: Tensor | None
+    ) -> Tensor:
         """Take in the Gram matrices ``factor.mT @ mix @ factor``, and apply the inverse root to the factor.
 
-        ``memory`` stands for MEMORY, matrix by matrix.
+        ``memory`` stands for MEMORY, matrix by matrix. With a ``damping`` the root is refreshed.
         """
         blocks = self._blocks(factor)
         self._observe(blocks, blocks if mix is None else self._blocks(mix @ factor), memory)
-        if refresh:
-            self.refresh()
+        if damping is not None:
+            self.refresh(damping)
         return self._applied(blocks)
 
     def _observe(self, blocks: Tensor, mixed: Tensor, memory: Tensor | None) -> None:
@@ -51,8 +61,8 @@ class Curvature:
         else:
             self.gram.flatten(0, 1).baddbmm_(blocks.mT, mixed, beta=beta)
 
-    def refresh(self) -> None:
-        """Compute about ``(gram / mean eigenvalue + DAMPING) ** (-1/2)``, up to a factor.
+    def refresh(self, damping: Tensor) -> None:
+        """Compute about ``(gram / mean eigenvalue + damping) ** (-1/2)``, up to a factor.
 
         Cholesky needs neither float64 nor a read-back, as eigenvalues would. It also keeps exact zeros, so a
         coordinate that has had no gradient is not coupled to the others.
@@ -63,13 +73,14 @@ class Curvature:
             diagonal.sum((1, 2), keepdim=True).div_(self.active).clamp_(min=torch.finfo(diagonal.dtype).tiny)
         )
         scaled = self.gram / mean[..., None]
+        scaled.diagonal(dim1=2, dim2=3).clamp_(min=0).add_(damping)
         if self._size == 1:
-            torch.rsqrt(scaled.clamp_(min=0).add_(DAMPING), out=self.inverse_root)
+            torch.rsqrt(scaled, out=self.inverse_root)
             return
         scaled, roots = scaled.flatten(0, 1), self.inverse_root.flatten(0, 1)
         identity = torch.eye(self._size, dtype=scaled.dtype, device=scaled.device)
         for number, shift in enumerate(SHIFTS):
-            lower = torch.linalg.cholesky_ex(scaled.add(identity, alpha=shift + DAMPING)).L
+            lower = torch.linalg.cholesky_ex(scaled.add(identity, alpha=shift)).L
             half = torch.linalg.solve_triangular(lower, identity, upper=False)
             roots.baddbmm_(half.mT, half, beta=min(1, number), alpha=math.sqrt(shift))
 

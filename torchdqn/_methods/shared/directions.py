@@ -17,7 +17,7 @@ from .stacks import Mask, Stack
 
 SECOND_MOMENT = 0.999
 SETTLING = 0.1  # below this share of its usual size, a smaller gradient means a shorter step
-FIRST_REFRESHES = (1, 3, 8)  # the steps of a matrix in which its curvature is refreshed out of turn
+FIRST_REFRESHES = (1, 4, 10)  # the steps of a matrix in which its curvature is refreshed out of turn
 _FLATTENING_SHIFTS = (0.03, 0.6, 12)  # as curvature.SHIFTS
 
 
@@ -84,10 +84,12 @@ class MatrixSteps:
         refresh: bool,
     ) -> None:
         """Move the matrices that are ``moving``. ``counts`` includes this step."""
+        refresh |= any(count in FIRST_REFRESHES for count in counts[moving].tolist())
+        damping = self.stack.columns(curvature.damping(counts))[0] if refresh else None
         if not moving.any():
-            if refresh:
+            if damping is not None:
                 for side in self._sides:
-                    side.refresh()
+                    side.refresh(damping)
             return
         distance, delayed = response(self.stack)
         carried = (1 - momentum) * delayed / (1 - delayed)  # the old momentum's weight beside the direction's
@@ -101,8 +103,7 @@ class MatrixSteps:
             moving * np.maximum(0.2, first),
             moving * np.maximum(1 - SECOND_MOMENT, first),
         )
-        refresh |= any(count in FIRST_REFRESHES for count in counts[moving].tolist())
-        whitened, norms = self._whitened(mean, on, None if moving.all() else memory, refresh)
+        whitened, norms = self._whitened(mean, on, None if moving.all() else memory, damping)
         direction = _flattened(whitened)
         stepsize = stepsize * self._settling(norms, recent_rate, usual_rate)
         stepsize *= (self._sides[0].active * self._sides[1].active).sqrt_()
@@ -127,7 +128,7 @@ class MatrixSteps:
         }
 
     def _whitened(
-        self, mean: Mean, on: Tensor, memory: Tensor | None, refresh: bool
+        self, mean: Mean, on: Tensor, memory: Tensor | None, damping: Tensor | None
     ) -> tuple[Factors, Tensor]:
         """The gradients at unit norm, after curvature on both sides; and their norms."""
         unit = mean.factor / (size := largest(mean.factor))
@@ -135,8 +136,8 @@ class MatrixSteps:
         unit *= on / norms.clamp(min=1e-10)
         own, other = self._sides if mean.is_left else reversed(self._sides)
         # The basis is orthonormal, so it has no part in the norm, or in the Gram matrix of the factor's side.
-        factor = own.whitened(unit, None, memory, refresh)
-        basis = other.whitened(mean.basis, torch.bmm(unit, unit.mT), memory, refresh)
+        factor = own.whitened(unit, None, memory, damping)
+        basis = other.whitened(mean.basis, torch.bmm(unit, unit.mT), memory, damping)
         return Factors(factor, basis) if mean.is_left else Factors(basis, factor), norms.mul_(size)
 
     def _settling(self, norms: Tensor, recent_rate: Tensor, usual_rate: Tensor) -> Tensor:

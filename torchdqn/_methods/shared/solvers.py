@@ -21,8 +21,8 @@ SMOOTH_MOMENTUM = 0.95  # of matrices without adamw_lr, where no schedule takes 
 LEAST_MOMENTUM = 0.7
 WARM_UP = 5  # exchanges
 DECAY_TIME = 100  # exchanges, after which the step has shrunk by the root of 2
-REFRESH_INTERVAL = 10  # exchanges
-LARGE = 4_000_000  # parameters, above which the default refreshes half as often, to keep its step cheap
+REFRESH_INTERVAL = 10  # exchanges with adamw_lr. The default takes twice as many, to keep its step cheap.
+ADAMW_GAIN = 1.5  # of matrices, whose step is spread over more directions than AdamW's
 _MAGNITUDE_INTERVAL = 8
 _LONGEST_STEP = 1e15
 
@@ -53,13 +53,13 @@ class BuiltInSolver:
         self._weights = [context.x[slot.span] for slot in slots]
         self._vectors = VectorSteps({i: w for i, w in enumerate(self._weights) if not matrix_shape(slots[i])})
         self._matrices = [MatrixSteps(stack, long_side) for stack in stacks]
-        self._sizes = np.array([_relative_size(slot, bool(stacks)) for slot in slots])
+        self._sizes = np.array([_relative_size(slot, bool(stacks), like_adamw) for slot in slots])
         # Of each tensor's weights, at least 1.
         self._magnitudes = torch.ones(len(slots), dtype=context.x.dtype, device="cpu")
         self._counts = np.zeros(len(slots), np.int64)
         self._count = 0
         self._momenta = MOMENTUM, MOMENTUM if like_adamw else SMOOTH_MOMENTUM  # of vectors and matrices
-        self._refresh_interval = REFRESH_INTERVAL * (1 if like_adamw or len(context.x) <= LARGE else 2)
+        self._refresh_interval = REFRESH_INTERVAL * (1 if like_adamw else 2)
 
     def step(self, means: Means, used: Mask, sent: Mask, options: Options, gradients: int) -> None:
         if self._count % _MAGNITUDE_INTERVAL == 0:
@@ -74,13 +74,13 @@ class BuiltInSolver:
         self._count += 1
         self._counts += moving
         # A mean of several gradients is less noisy, and so bears a longer step with less momentum.
-        stepsizes = lr * math.sqrt(gradients)
+        stepsizes = lr * self._sizes * math.sqrt(gradients)
         momenta = [max(m ** math.sqrt(gradients), LEAST_MOMENTUM) for m in self._momenta]
         if self._like_adamw:
             self._shrink(np.where(used, np.maximum(0, 1 - lr * decay) ** gradients, 1).tolist())
         else:
             schedule = min(1, self._count / WARM_UP) / math.sqrt(1 + self._count / DECAY_TIME)
-            stepsizes *= magnitudes * self._sizes * schedule
+            stepsizes *= magnitudes * schedule
         vectors = {index: mean for index, mean in means.vectors.items() if moving[index]}
         self._vectors.step(vectors, self._counts.tolist(), stepsizes.tolist(), momenta[0])
         refresh = self._count % self._refresh_interval == 0
@@ -152,14 +152,16 @@ def tensors_in(data: Any) -> Iterator[Tensor]:
             yield from tensors_in(item)
 
 
-def _relative_size(slot: Slot, beside_matrices: bool) -> float:
+def _relative_size(slot: Slot, beside_matrices: bool, like_adamw: bool) -> float:
     """AdamW's stepsize for this tensor at ``lr=1``.
 
     The usual initial weights fall as the root of the fan-in. A matrix's step falls faster, since in a wide
     layer the changes of many weights add up in each output. Biases and gains add more noise than progress.
     """
+    if like_adamw:
+        return 1 if matrix_shape(slot) is None else ADAMW_GAIN
     sizes = slot.shape
-    fan_in = math.prod(sizes[1:]) if len(sizes) > 1 else min(math.prod(sizes), 150)
+    fan_in = 1 if slot.is_table else math.prod(sizes[1:]) if len(sizes) > 1 else min(math.prod(sizes), 150)
     if matrix_shape(slot) is None:
         return min(1 / 4, 1 / math.sqrt(fan_in)) / (4 if beside_matrices and len(sizes) == 1 else 1)
     return min(1, math.pow(64 / fan_in, 3 / 4)) / 8

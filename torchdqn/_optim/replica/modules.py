@@ -12,6 +12,8 @@ from ..._group.network import Network
 from ..network.collectives import mean
 from . import module_search
 
+_NARROW = 64  # columns, up to which an embedding steps as any matrix does, and is not worth a search
+
 
 class ModelTensors:
     """The buffers and other parameters of ``model``, or the few that can safely be found without it."""
@@ -55,6 +57,17 @@ class ModelTensors:
         if self._found is None:
             self._found = module_search.norm_layers(parameters)
         return running_statistics(self._found.certain)
+
+    def tables(self, parameters: Sequence[Tensor]) -> list[bool]:
+        """For each parameter, whether it is a wide embedding that no other kind of layer shares."""
+        wide = {id(p) for p in parameters if p.ndim == 2 and p.shape[1] > _NARROW}
+        owners = [self.model] if self.model is not None else module_search.owners(parameters) if wide else []
+        holders: dict[bool, set[int]] = {True: set(), False: set()}
+        for module in (module for owner in owners for module in owner.modules()):
+            is_table = isinstance(module, nn.Embedding | nn.EmbeddingBag)
+            holders[is_table].update(map(id, module.parameters(recurse=False)))
+        tables = wide & holders[True] - holders[False]
+        return [id(parameter) in tables for parameter in parameters]
 
     def warn_of_layers_left_out(self) -> None:
         if self._found is not None and (left := [m for m in self._found.doubtful if _has_learnt(m)]):

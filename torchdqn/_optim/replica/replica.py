@@ -220,6 +220,8 @@ class Replica:
 
     def _build(self, connection: Connection) -> Engine:
         assert self.mode is not None
+        tables = zip(self.flat.slots, self.model_tensors.tables(self.flat.parameters), strict=True)
+        self.flat.slots[:] = [slot._replace(is_table=is_table) for slot, is_table in tables]
         parts = Parts(self.flat, connection.training, self.progress, self._optimizer, self.share)
         return self._plan.build(self.mode, self.choices, parts)
 
