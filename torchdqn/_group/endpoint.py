@@ -46,6 +46,8 @@ class Endpoint:
         self.links = links
         self.traffic = traffic
         self.tolerant = False
+        self.secure = False  # sums of floats are masked
+        self.has_data = True  # so it counts among the nodes that a secure sum needs
         self.min_ranks: int | None = None
         self.paused = False  # it has trained, and waits outside for others
         self.starting = True  # it does not know yet that the network runs

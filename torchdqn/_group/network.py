@@ -16,6 +16,7 @@ from .._topology.membership import Membership
 from .agreement import Fact, Kind, TooFewError, decide, survivors
 from .endpoint import Endpoint
 from .inbox import Inbox
+from .secure_sum import SecureSum, TooLittleDataError
 from .tree_sum import Encoding, tree_sum
 
 Combine = Callable[[Tensor, Tensor], Tensor]
@@ -31,12 +32,20 @@ REDUCTIONS: dict[str, Combine] = {
 _log = logging.getLogger("torchdqn")
 
 
+def require_maskable(op: str) -> None:
+    if op in ("max", "min"):
+        raise ValueError(
+            f'secure_sum cannot hide a "{op}", which is one node\'s value: reduce with "mean" or "sum"'
+        )
+
+
 class Network:
     """``survey`` gives the facts about this node's links that the membership does not use."""
 
     def __init__(self, endpoint: Endpoint, inbox: Inbox, survey: Callable[[], list[Fact]] = list) -> None:
         self.endpoint = endpoint
         self.rank = endpoint.rank
+        self.secure_sum = SecureSum(self, endpoint.world)
         self._inbox = inbox
         self._channel = inbox.channel
         self._survey = survey
@@ -147,7 +156,15 @@ class Network:
         raise self._too_few(reason, len(self.membership.members) + 1)
 
     def reduce(self, values: Tensor, combine: Combine = torch.add) -> Tensor:
-        """All members' ``values`` combined, by default summed: the same bits on every member."""
+        """All members' ``values`` combined, by default summed: the same bits on every member.
+
+        On a ``secure`` endpoint every sum of floats is masked. Nothing else may then speak of a node's data.
+        """
+        if self.endpoint.secure and combine is torch.add and values.is_floating_point() and values.numel():
+            try:
+                return self.secure_sum.reduce(values, self.endpoint.has_data)
+            except TooLittleDataError as error:
+                self.pause(str(error))
         return self._over_tree(values, combine, lambda: True)
 
     def broadcast(self, values: Tensor) -> Tensor:

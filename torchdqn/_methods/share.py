@@ -25,7 +25,10 @@ class Share:
         """Renormalise if the members are new. All call this at the same point; a loss may show in it."""
         if self.weight is None or network.membership is self._membership:
             return
-        total = float(network.reduce(torch.tensor(self.weight, dtype=torch.float64, device="cpu")))
+        membership = None
+        while network.membership is not membership:  # a secure sum may still count a node that it has lost
+            membership = network.membership
+            total = float(network.reduce(torch.tensor(self.weight, dtype=torch.float64, device="cpu")))
         members = network.membership.members
         if not total:
             raise DisagreementError(

@@ -23,7 +23,7 @@ class CommonClipping:
     """
 
     def __init__(self, ranks: Ranks, optimizer: AdaDQN) -> None:
-        self._ranks = ranks
+        self._ranks, self._optimizer = ranks, optimizer
         self._period = int(optimizer.settings["max_local_steps"] or 1)
         self._counts = weight_of(optimizer) != 0
         self._calls = 0
@@ -39,8 +39,14 @@ class CommonClipping:
         own = get_total_norm([p.grad for p in parameters if p.grad is not None], norm_type).float()
         if self._calls % self._period == 0:
             # A gradient that has overflowed or has weight 0 is dropped, so it must not shrink the others.
-            self._agreed = self._ranks.reduce(own.nan_to_num(nan=0.0, posinf=0.0) * self._counts, "max")
+            self._agreed = self._largest(own.nan_to_num(nan=0.0, posinf=0.0) * self._counts)
         self._calls += 1
         norm = torch.maximum(own, self._agreed.to(own))
         clip_grads_with_norm_(parameters, max_norm, norm)
         return norm
+
+    def _largest(self, own: Tensor) -> Tensor:
+        if not self._optimizer.settings.get("secure_sum"):
+            return self._ranks.reduce(own, "max")
+        # Only sums can be masked. This is above the largest by at most the eighth root of the ranks.
+        return own.new_tensor(self._optimizer.all_reduce(float(own) ** 8, "sum") ** (1 / 8))

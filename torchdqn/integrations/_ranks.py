@@ -14,12 +14,13 @@ from torch import Tensor
 from .._group.barrier import largest_of_all
 from .._group.connection import Connection
 from .._group.manager import Manager
-from .._group.network import REDUCTIONS
+from .._group.network import REDUCTIONS, require_maskable
 from .._links.errors import DisagreementError, NetworkError
 from .._links.sites import VARIABLE
 from .._links.world import World
 from .._optim.contract.adadqn import AdaDQN
 from .._optim.contract.optimizer import DEFAULT_TIMEOUT
+from .._optim.contract.trainers import weight_of
 
 Reduction = Literal["mean", "sum", "max", "min"]
 
@@ -61,7 +62,11 @@ class Ranks:
     def reduce(self, values: Tensor, op: Reduction) -> Tensor:
         """``values`` combined over all ranks, with their dtype and device."""
         if self._between_sites:
+            secure = [each for each in self._optimizers if each.settings.get("secure_sum")]
+            if secure and values.is_floating_point():
+                require_maskable(op)
             with self._meeting(op, values.numel()) as connection:
+                connection.secure, connection.has_data = bool(secure), 0 not in map(weight_of, secure)
                 total = connection.control.reduce(values.detach().cpu().double(), REDUCTIONS[op])
             return (total / self.size if op == "mean" else total).to(values)
         if self.size == 1:

@@ -52,6 +52,10 @@ class Header(NamedTuple):
         """Without the tensors that no node had a gradient for, which the root offers for weight decay."""
         return self._replace(sent=self.sent & self.used)
 
+    def public(self) -> "Header":
+        """Without what speaks of this node's gradients."""
+        return self._replace(used=self.used & False, sent=self.sent & False)
+
     def to_bytes(self) -> bytes:
         data = _FIELDS.pack(*self[3:]) + np.packbits([self.used, self.sent]).tobytes()
         if self.used.any():
@@ -76,7 +80,7 @@ class Layout:
 
     def __init__(self, runs: Sequence[tuple[Sequence[int], int]], codec: Codec) -> None:
         """``runs`` lie one after another. Each has some slots, and the length that all of those have."""
-        self.runs, self._codec = runs, codec
+        self.runs, self.codec = runs, codec
         self._order = [index for indices, _ in runs for index in indices]
         self._rooms = [padded(length, codec) for indices, length in runs for _ in indices]
         sizes = (len(indices) * padded(length, codec) for indices, length in runs)
@@ -92,6 +96,16 @@ class Layout:
         """The values of the first slot of each run."""
         return [values[start : start + n] for start, (_, n) in zip(self._starts, self.runs, strict=False)]
 
+    def row_starts(self, rows: Sequence[int]) -> list[NDArray[np.int64]]:
+        """For each run, where the rows begin if each of its slots is cut into so many."""
+        return [
+            start
+            + np.add.outer(
+                np.arange(len(indices)) * padded(length, self.codec), np.arange(0, length, length // count)
+            ).ravel()
+            for start, (indices, length), count in zip(self._starts, self.runs, rows, strict=False)
+        ]
+
     def rooms(self, values: Tensor, wanted: NDArray[np.bool_]) -> list[Tensor]:
         """The values of the ``wanted`` slots, with their padding."""
         return list(compress(values.split(self._rooms), wanted[self._order]))
@@ -101,10 +115,10 @@ class Layout:
         if not header.sent.all():
             values = torch.cat([values[:0], *self.rooms(values, header.sent)])
         head = header.to_bytes()
-        message = torch.empty(len(head) + self._codec.size(values), dtype=torch.uint8, device="cpu")
+        message = torch.empty(len(head) + self.codec.size(values), dtype=torch.uint8, device="cpu")
         message.numpy()[: len(head)] = np.frombuffer(head, np.uint8)
         if len(values):
-            self._codec.encode(values, message[len(head) :])
+            self.codec.encode(values, message[len(head) :])
         return message
 
     def decode(self, message: Tensor, own: Header, like: Tensor) -> tuple[Header, Tensor]:
@@ -114,10 +128,10 @@ class Layout:
         except struct.error as error:
             raise ValueError from error
         packed = like[: int(np.dot(header.sent[self._order], self._rooms))]
-        if len(message) != start + self._codec.size(packed):
+        if len(message) != start + self.codec.size(packed):
             raise ValueError
         if len(packed):
-            packed = self._codec.decode(message[start:], packed)
+            packed = self.codec.decode(message[start:], packed)
         if header.sent.all():
             return header, packed
         values = torch.zeros_like(like)

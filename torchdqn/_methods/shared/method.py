@@ -4,6 +4,7 @@ Nothing changes until the network's answer is in, and then all changes at once. 
 or spoilt by a lost node, leaves no trace.
 """
 
+import logging
 import math
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -12,12 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._group.secure_sum import TooLittleDataError
 from ..interrupts import deferred_interrupt
 from ..minibatch import Context, Gradients, Options
 from . import trigger
 from .consistency import Agreed, Consistency, Repairs
 from .gradients import Gradient, Screen
 from .local_steps import Noise, Period
+from .masked_sum import MaskedSum
 from .message import Header, Layout
 from .plan import Plan, make_plan
 from .precision import full_precision
@@ -28,6 +31,8 @@ from .solvers import BuiltInSolver, Solver, UserSolver, tensors_in
 from .stacks import Mask
 from .tree_sum import Total, sum_over_tree
 from .trigger import Trigger
+
+_log = logging.getLogger("torchdqn")
 
 
 class Gathered(NamedTuple):
@@ -45,8 +50,10 @@ class SharedExchange:
         self._context, self._options, self._settings = context, options, settings
         self._x, self._slots, self._network = context.x, context.slots, context.network
         self._groups = [slot.group for slot in self._slots]
+        self._is_secure, self._is_spent, self._unsummed = self._network.endpoint.secure, False, 0
         self._use(make_plan(self._x, self._slots, settings))
-        usual = trigger.THRESHOLD if settings.local_optimizer is None else 0.0
+        # A node that is silent on a tensor would leave fewer nodes in a secure sum.
+        usual = trigger.THRESHOLD if settings.local_optimizer is None and not self._is_secure else 0.0
         self._threshold = usual if settings.trigger_threshold is None else settings.trigger_threshold
         self._gathered = self._nothing_gathered(Trigger.first(len(self._slots), self._x), Screen())
         self._period = Period()
@@ -61,9 +68,12 @@ class SharedExchange:
             self._accumulate(gradient, options)
             return
         has_data = gradients is None or bool(gradient.present.any())
-        while not self._exchange(gradient, options, has_data):
-            with deferred_interrupt():
-                self.on_membership_change()
+        try:
+            while not self._exchange(gradient, options, has_data):
+                with deferred_interrupt():
+                    self.on_membership_change()
+        except TooLittleDataError as error:
+            self._skip(error)
 
     def settle(self) -> None:
         """No message outlives a step."""
@@ -77,6 +87,7 @@ class SharedExchange:
         self._period = self._period._replace(length=1)
         self._is_calibrated = False
         self._consistency.forget()
+        self._masked_sum.peaks.zero_()
 
     def _accumulate(self, gradient: Gradient, options: Options) -> None:
         """A local step: the gradient joins the residual, and the weights wait for the exchange."""
@@ -89,6 +100,8 @@ class SharedExchange:
         """Propose a message, sum it, and apply the sum. False, with nothing done, if the members changed."""
         network, membership, names = self._network, self._network.membership, self._solver.option_names
         screen: Screen | None = self._gathered.screen
+        if self._is_spent:  # a second secure sum of the same gradients would show the lost node's
+            gradient = gradient.only(np.zeros(len(self._slots), bool))
         self._context.share.agree(network)
         if not self._is_calibrated:
             screen = self._gathered.screen.calibrated(network, gradient.norm)
@@ -104,7 +117,7 @@ class SharedExchange:
             message = self._residuals.propose(gradient, sent, layout)
 
         header = Header(gathered.used, sent, gathered.noise.evidence(), **claims)
-        if (total := sum_over_tree(network, layout, header, message)) is None:
+        if (total := self._sum(layout, header, message)) is None:
             return False
         agreed = self._consistency.agree(total.header, options, names)
         if network.membership is not membership:
@@ -115,6 +128,24 @@ class SharedExchange:
             self._is_calibrated = screen is not None
             self._count_step(self._nothing_gathered(gathered.trigger.after(fired), gathered.screen))
         return True
+
+    def _sum(self, layout: Layout, header: Header, message: Tensor) -> Total | None:
+        if not self._is_secure:
+            return sum_over_tree(self._network, layout, header, message)
+        self._is_spent = True
+        return self._masked_sum(layout, self._residuals.rows(layout), header, message)
+
+    def _skip(self, error: TooLittleDataError) -> None:
+        with deferred_interrupt():
+            self._context.progress.iterations += 1
+            self._count_step(self._nothing_gathered(self._gathered.trigger, self._gathered.screen))
+        self._unsummed += bool(error.count)
+        if error.count and self._unsummed.bit_count() == 1:
+            _log.warning(
+                "%s: step %d moves no weight, because %s (%d such so far). If a node runs out of batches "
+                "before the others, draw them from optimizer.paced(loader)",
+                *(self._network.name(), self._context.progress.steps, error, self._unsummed),
+            )
 
     def _apply(self, gradient: Gradient, steps: int, total: Total, layout: Layout, agreed: Agreed) -> None:
         header, residuals, progress = total.header, self._residuals, self._context.progress
@@ -181,6 +212,7 @@ class SharedExchange:
     def _count_step(self, gathered: Gathered) -> None:
         progress, before, self._gathered = self._context.progress, self._gathered, gathered
         progress.steps += 1
+        self._is_spent = False
         progress.diagnostics = progress.diagnostics | {"skipped_steps": gathered.screen.skipped}
         gathered.screen.report(before.screen, self._network.name(), progress.steps)
 
@@ -199,6 +231,7 @@ class SharedExchange:
             )
         else:
             self._solver = UserSolver(self._context, self._options, settings.local_optimizer)
+        self._masked_sum = MaskedSum(self._network, sum(rank or 1 for rank in plan.ranks), self._x)
         self._pruning = PruningAlarm(self._context, [i for i, rank in enumerate(plan.ranks) if rank])
 
     def _common(self) -> dict[str, Any]:
@@ -209,7 +242,7 @@ class SharedExchange:
             "period": self._period._asdict(),
             "repairs": asdict(self._consistency.repairs),
             "is_calibrated": self._is_calibrated,
-        }
+        } | ({"peaks": self._masked_sum.peaks} if self._is_secure else {})
 
     def state_dict(self) -> dict[str, Any]:
         gathered = self._gathered
@@ -246,6 +279,8 @@ class SharedExchange:
         )
         self._period, self._consistency.repairs = Period(**common["period"]), Repairs(**common["repairs"])
         self._is_calibrated = common["is_calibrated"]
+        if "peaks" in common and list(origins) == list(range(len(common["bases"]))):
+            self._masked_sum.peaks.copy_(common["peaks"])
         if own is None:
             return
         fresh, residuals = self._gathered, self._residuals.values()

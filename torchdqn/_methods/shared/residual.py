@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._compression.low_rank import Mean, Projection
@@ -47,6 +48,12 @@ class Residuals:
         """That of the next message."""
         runs = [(each.stack.indices, math.prod(each.projection.factor_shape)) for each in self._matrices]
         return Layout([*self._dense.runs, *runs], CODECS[self._plan.codec])
+
+    def rows(self, layout: Layout) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Where each vector and each row of a factor begins in the next message, and the factor's side."""
+        starts = layout.row_starts([1] * len(self._vectors) + [stack.rank for stack in self.stacks])
+        sides = [0] * len(self._vectors) + [int(each.projection.sends_left) for each in self._matrices]
+        return np.concatenate(starts), np.repeat(sides, [len(run) for run in starts])
 
     def propose(self, gradient: Gradient, sent: Mask, layout: Layout) -> Tensor:
         """The message for the residuals plus the gradient, with zeros for all but the slots ``sent``."""

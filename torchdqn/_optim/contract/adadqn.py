@@ -61,6 +61,8 @@ class AdaDQN(DecentralizedOptimizer):
         identity: Plain values that must be equal on all ranks, such as ``{"labels": names}``.
         min_ranks: With ``on_failure="continue"``, pause rather than train with fewer ranks. A run then also
             starts once this many, and more than half of all, are there.
+        secure_sum: Mask what each rank adds to a sum, so that the others learn only the total. It needs the
+            shared exchange, and three ranks with data.
     """
 
     _step_supports_amp_scaling = StepsOnOverflow()
@@ -89,6 +91,7 @@ class AdaDQN(DecentralizedOptimizer):
         weight: float | None = None,
         identity: Mapping[str, Any] | None = None,
         min_ranks: int | None = None,
+        secure_sum: bool = False,
         _plan: Plan | None = None,  # another method than the tuning-free ones: see ``paper``
     ) -> None:
         if adamw_lr is not None:
@@ -109,7 +112,7 @@ class AdaDQN(DecentralizedOptimizer):
                 exchange=exchange,
                 like_adamw=adamw_lr is not None,
             )
-            _plan = TuningFreePlan(settings, stochastic, lr)
+            _plan = TuningFreePlan(settings, stochastic, lr, secure_sum)
             lr = _plan.lr
         if weight_decay is None:
             weight_decay = _plan.group_defaults.get("weight_decay", 0.0)

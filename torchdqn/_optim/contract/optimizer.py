@@ -15,7 +15,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..._checks import require_choice, require_number
 from ..._group.connection import Connection
-from ..._group.network import REDUCTIONS
+from ..._group.network import REDUCTIONS, require_maskable
 from ..._links.errors import NetworkError
 from ..._methods.node import AnyMethod
 from ..._topology.topology import Topology, summary
@@ -155,6 +155,8 @@ class DecentralizedOptimizer(Optimizer):
     def all_reduce(self, value: Value, op: Literal["mean", "sum", "max", "min"] = "mean") -> Value:
         """A number or a small tensor combined over the ranks, in float64. Every rank gets the same bits."""
         require_choice("op", op, REDUCTIONS)
+        if self._replica.is_secure:
+            require_maskable(op)
         own = value.detach().cpu() if isinstance(value, Tensor) else value
         values = torch.as_tensor(own, dtype=torch.float64, device="cpu")
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from torch.optim import Optimizer
 
+from ..._checks import require_choice
 from ..._group.network import Network
 from ..._methods.local_optimizer import options_of, probe
 from ..._methods.minibatch import Progress
@@ -39,6 +40,7 @@ class Plan:
     """One full-gradient method. ``settings`` tell it from others, in the handshake and in saved states."""
 
     modes: tuple[str, ...] = (FULL_GRADIENT,)
+    is_secure = False  # no part of the settings, since a saved state fits with and without masks
 
     def __init__(self, method: AnyMethod) -> None:
         self._method = method
@@ -79,7 +81,11 @@ class Plan:
 class TuningFreePlan(Plan):
     """``AdaDQN``'s own: the self-tuning method with full gradients, and an exchange with minibatches."""
 
-    def __init__(self, given: Settings, stochastic: bool | None, lr: float | None) -> None:
+    def __init__(self, given: Settings, stochastic: bool | None, lr: float | None, secure_sum: bool) -> None:
+        require_choice("secure_sum", secure_sum, (False, True))
+        self.is_secure = bool(secure_sum)
+        if secure_sum:
+            given = given.for_secure_sum(stochastic)
         self.modes = given.modes(stochastic)
         self._given = given
         self._default_exchange = given.chosen_exchange() if MINIBATCH in self.modes else None
@@ -99,13 +105,13 @@ class TuningFreePlan(Plan):
     def shown(self, choices: Choices, mode: str | None) -> dict[str, Any]:
         settings = self.settings | {"exchange": None if mode == FULL_GRADIENT else self._exchange(choices)}
         settings["adamw_lr"] = option_as_json(self.lr) if settings.pop("like_adamw") else None
-        return settings
+        return settings | {"secure_sum": self.is_secure}
 
     def handshake(self) -> dict[str, Any]:
         make = self._given.local_optimizer
         keywords = make.keywords if isinstance(make, functools.partial) else {}
         return (
-            {"adamw_lr being given": self._given.like_adamw}
+            {"adamw_lr being given": self._given.like_adamw, "secure_sum": self.is_secure}
             | self.settings
             | {
                 "local_optimizer": None if self._local is None else type(self._local).__name__,

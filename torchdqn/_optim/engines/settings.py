@@ -1,6 +1,6 @@
 """The settings of ``AdaDQN``, checked in one place."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from ..._checks import require_choice, require_count, require_number
@@ -71,6 +71,21 @@ class Settings:
         return (
             (MINIBATCH,) if minibatch else (FULL_GRADIENT,) if full_gradient else (FULL_GRADIENT, MINIBATCH)
         )
+
+    def for_secure_sum(self, stochastic: bool | None) -> "Settings":
+        """With the shared exchange, which alone has a sum to mask."""
+        refused = {
+            "stochastic=False": stochastic is False,
+            'exchange="gossip"': self.exchange == "gossip",
+            **{name: not _takes("shared", name) for name in self.given()},
+            "trigger_threshold": self.trigger_threshold,  # silent nodes would leave too few in a sum
+        }
+        for name in filter(refused.get, refused):
+            raise ValueError(
+                f"secure_sum masks the shared exchange, in which every node sends every tensor, so it cannot "
+                f"be combined with {name}: leave one out"
+            )
+        return replace(self, exchange="shared")
 
     def given(self) -> dict[str, Any]:
         """The settings of a method that the user did not leave open."""

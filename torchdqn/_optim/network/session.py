@@ -13,6 +13,7 @@ from ..._checks import require_choice, require_count, require_number
 from ..._group.connection import Connection
 from ..._group.endpoint import Traffic
 from ..._group.manager import Manager
+from ..._group.secure_sum import FEWEST
 from ..._links.errors import DisagreementError, NetworkError
 from ..._links.world import World
 from ..._topology.topology import Topology
@@ -61,6 +62,11 @@ class Session:
             raise ValueError(
                 f"min_ranks is {policy.min_ranks}, but the world size is {self.world.size}, so training "
                 "could never start: lower it, or launch more ranks with torchrun or TORCHDQN_SITE"
+            )
+        if replica.is_secure and self.world.size < FEWEST:
+            raise ValueError(
+                f"secure_sum needs {FEWEST} nodes, but the world size is {self.world.size}, so the sum would "
+                "hide nothing: launch more ranks with torchrun or TORCHDQN_SITE, or leave secure_sum out"
             )
         self.policy = policy
         self.stored = Stored()
@@ -237,6 +243,7 @@ class Session:
             saved_steps=self.stored.steps,
         )
         progress = self._replica.progress
+        connection.secure, connection.has_data = self._replica.is_secure, self._replica.share.weight != 0
         connection.count_iterations = lambda: progress.iterations
         recovery = Recovery(connection, self._replica, self.policy.timeout, self.stored)
         barrier = Barrier(manager, connection, self._replica, recovery, self.communicating)

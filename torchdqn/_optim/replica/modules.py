@@ -88,7 +88,8 @@ def running_statistics(modules: Iterable[nn.Module]) -> list[Tensor]:
 def average_statistics(network: Network, statistics: Sequence[Tensor], weight: float | None) -> None:
     """Overwrite the running statistics with their weighted means over the nodes."""
     if statistics:
-        own = torch.cat([buffer.flatten().cpu().double() for buffer in statistics])
+        dtype = torch.float32 if network.endpoint.secure else torch.float64  # masked sums are exact
+        own = torch.cat([buffer.flatten().to("cpu", dtype) for buffer in statistics])
         averages = mean(network, own, 1.0 if weight is None else weight)
         for buffer, average in zip(statistics, averages.split([b.numel() for b in statistics]), strict=True):
             buffer.copy_(average.view(buffer.shape))

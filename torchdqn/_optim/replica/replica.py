@@ -34,6 +34,7 @@ class Replica:
         identity: Mapping[str, Any] | None,
     ) -> None:
         self.share = Share(weight)
+        self.is_secure = plan.is_secure  # BatchNorm's statistics then leave this rank only under masks
         self.identity = described(identity)
         self.progress = Progress()
         self.mode: str | None = None
@@ -122,10 +123,14 @@ class Replica:
         # On the CPU, where the checksum and the messages need them anyway. The device may have no room.
         own_x, own_statistics = self.flat.x.to("cpu", copy=True), [buffer.clone() for buffer in statistics]
         # The mean of equal numbers can differ from them in the last bit, and would cost a dense vector.
-        checksums = collectives.checksum([own_x]), collectives.checksum(statistics)
+        checksums = collectives.checksum([own_x]), collectives.checksum([] if self.is_secure else statistics)
         same_x, same_statistics = collectives.are_common(connection.control, checksums)
-        x = None if same_x else collectives.mean(connection.control, own_x)
-        if not same_statistics:
+        x = None
+        if not same_x and self.is_secure:  # they differ by rounding, and an exact masked sum is long
+            collectives.broadcast(connection.control, x := own_x.clone())
+        elif not same_x:
+            x = collectives.mean(connection.control, own_x)
+        if self.is_secure or not same_statistics:
             average_statistics(connection.control, statistics, self.share.weight)
         self.flat.write(x)
 
@@ -207,7 +212,7 @@ class Replica:
         anywhere, here = equalise(connection.control, [*tensors, *buffers])
         if anywhere:
             self.flat.write()
-        if with_buffers and (anywhere or self.model_tensors.model is not None):
+        if with_buffers and not self.is_secure and (anywhere or self.model_tensors.model is not None):
             equalise(connection.control, self._statistics(connection, None))
         return here
 
@@ -283,6 +288,6 @@ class Replica:
         others = [
             *model.other_parameters(parameters),
             *model.other_buffers(),
-            *model.statistics(parameters),
+            *([] if self.is_secure else model.statistics(parameters)),
         ]
         return [self.flat.x, *self.flat.frozen, *others]
