@@ -89,7 +89,7 @@ class _Round:
         floats = np.concatenate([np.where(known, ratios**2, ratios), header.evidence], dtype=np.float32)
         flags = np.array([header.used, header.sent], "<u2")
         words = (self._levels + self._top).astype(self._word)
-        return words.tobytes() + flags.tobytes() + fixed_point.encode(floats)
+        return b"".join([words.tobytes(), flags.tobytes(), fixed_point.encode(floats)])
 
     def merge(self, *parts: bytes) -> bytes:
         first, second = (self._header.read(np.frombuffer(part, np.uint8))[0] for part in parts)
@@ -103,7 +103,7 @@ class _Round:
         sums, evidence = np.split(floats, [len(self._peaks)])
         old, is_new = self._peaks, (self._peaks == 0) & (sums > 0)
         ratios = np.where(sums > 0, np.sqrt(sums).clip(_LEAST_SHARE), 1)
-        peaks = np.where(is_new, sums / math.sqrt(self._nodes), old * ratios).astype(old.dtype).tobytes()
+        peaks = bytes(np.where(is_new, sums / math.sqrt(self._nodes), old * ratios).astype(old.dtype))
         if is_new.any():
             return peaks
         used, sent = flags.reshape(2, -1) > 0
