@@ -103,6 +103,7 @@ CONTENDERS = {
     "AdamW": all_reduce("adamw", 0.002),
     "Muon": all_reduce("muon", 0.004, rest=Ladder.around(1.0)),
     "AdaDQN": Contender("adadqn", {}, {}, {}),
+    "AdaDQN, secure_sum": Contender("adadqn", {"secure_sum": True}, {}, {}),
     "AdaDQN, adamw_lr": Contender(
         "adadqn", {"schedule": STEPS}, {}, {"adamw_lr": Ladder.around(0.004, 2**0.5)}
     ),
@@ -142,7 +143,7 @@ CONTENDERS = {
     ),
 }
 
-CLOSE = ("AdamW", "Muon", "AdaDQN", "AdaDQN, adamw_lr", "MuLoCo")
+CLOSE = ("AdamW", "Muon", "AdaDQN", "AdaDQN, secure_sum", "AdaDQN, adamw_lr", "MuLoCo")
 
 
 def run(task, contender, settings, width=WIDTH, seed=0):

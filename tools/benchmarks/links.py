@@ -36,10 +36,15 @@ NAMES = {
 class Link(NamedTuple):
     megabits: int
     round_trip: float
-    our_settings: dict
+    our_settings: dict  # those that the manual advises
+    our_periods: tuple  # the values of max_local_steps to choose from, as the peers choose a period
 
 
-LINKS = {"slow": Link(200, 0, {}), "long": Link(20, 0.04, {"exchange": "shared", "max_local_steps": 10})}
+def local_steps(period):
+    return {"exchange": "shared", "max_local_steps": period}
+
+
+LINKS = {"slow": Link(200, 0, {}, (2, 4)), "long": Link(20, 0.04, local_steps(10), ())}
 
 
 def peers(skewed):
@@ -100,7 +105,8 @@ class Course:
             steps = self.steps(entry)
             return (0, steps * self.pace(entry, link)) if steps else (1, -max(self.curve(entry).values()))
 
-        choices = [[entry for entry in self.peers if entry[0] == name] for name in NAMES]
+        entries = [*(("adadqn", local_steps(period)) for period in link.our_periods), *self.peers]
+        choices = [[entry for entry in entries if entry[0] == name] for name in NAMES]
         return [("adadqn", link.our_settings), *(min(own, key=merit) for own in choices if own)]
 
 
@@ -133,8 +139,9 @@ def compare(course, link, time_it):
     entrants = course.entrants(link)
     # Only those that can come near the lead are worth three seeds.
     costs = [(course.steps(entry) or math.inf) * course.pace(entry, link) for entry in entrants]
+    near = 1.5 * min(cost for (name, _), cost in zip(entrants, costs, strict=True) if name != "adadqn")
     counts = [
-        [course.steps(entry, seed) for seed in (SEEDS if cost <= 1.5 * min(costs[1:]) else SEEDS[:1])]
+        [course.steps(entry, seed) for seed in (SEEDS if cost <= near or entry[0] == "adadqn" else SEEDS[:1])]
         for entry, cost in zip(entrants, costs, strict=True)
     ]
     print(
@@ -150,7 +157,8 @@ def compare(course, link, time_it):
             best = f"{max(course.curve(entry).values()):.2f}% at best"
             cells = [spread(seconds, 1) + "*" * scaled if seconds else best, f"{1000 * pace:.0f}"]
             cells.append(f"{traffic / 1e6:.2f}")
-            curves[NAMES[entry[0]]] = {step * pace: score for step, score in course.curve(entry).items()}
+            name = NAMES[entry[0]] + ", local steps" * ("max_local_steps" in entry[1])
+            curves[name] = {step * pace: score for step, score in course.curve(entry).items()}
         final = statistics.mean([*course.curve(entry, seed).values()][-1] for seed in range(len(steps)))
         print(f"| {label(*entry)} | {steps} | {final:.2f} | {' | '.join(cells)} |", flush=True)
     return curves
@@ -160,7 +168,7 @@ def plot(curves, course, link, path):
     figure = Figure(figsize=(7, 3.4), dpi=110, layout="constrained")
     axes = figure.add_subplot(xscale="log", ylim=(84, 96.5), xlabel="seconds", ylabel="test accuracy (%)")
     for name, curve in curves.items():
-        axes.plot(curve.keys(), curve.values(), label=name, linewidth=3 if name == "AdaDQN" else 1.3)
+        axes.plot(curve.keys(), curve.values(), label=name, linewidth=3 if "AdaDQN" in name else 1.3)
     axes.axhline(course.target, color="grey", linestyle=":", linewidth=1)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set_title(f"1M parameters, {course.split} data, {RANKS} processes on {link.megabits} Mbit/s")

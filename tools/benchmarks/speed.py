@@ -1,6 +1,6 @@
 """Step time, bytes and memory, against DDP and other peers, on real processes.
 
-python tools/benchmarks/speed.py [step] [others] [size] [nodes] [--repeats 3]
+python tools/benchmarks/speed.py [step] [others] [size] [secure] [nodes] [--repeats 3]
 
 It needs Linux with unshare and iproute2. decent-dp takes part if it is installed.
 """
@@ -34,7 +34,7 @@ def step_table(entries, task, ranks, repeats, steps):
         times = spread([1000 * result.seconds / steps for result in results])
         traffic = statistics.median(result.bytes for result in results) / steps / 1e6
         peak = statistics.median(result.peak_megabytes for result in results)
-        print(f"| {label(*entry)} | {times} | {traffic:.1f} | {peak:.0f} |", flush=True)
+        print(f"| {label(*entry)} | {times} | {traffic:.2f} | {peak:.0f} |", flush=True)
 
 
 def step(arguments):
@@ -62,6 +62,12 @@ def size(arguments):
         step_table([("adadqn", {})], random_task(*widths), 2, arguments.repeats, 20)
 
 
+def secure(arguments):
+    """The language model on 8 ranks, loopback, with and without masks."""
+    entries = [("adadqn", {}), ("adadqn", {"secure_sum": True})]
+    step_table(entries, tasks.shakespeare(tasks.DATA), 8, arguments.repeats, 20)
+
+
 def nodes(arguments):
     """The simulation's cost per message on rings of 16 and 256."""
 
@@ -84,7 +90,7 @@ def nodes(arguments):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (step, others, size, nodes)}
+    studies = {study.__name__: study for study in (step, others, size, secure, nodes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="|".join(studies), default=list(studies))
     parser.add_argument("--repeats", type=int, default=3)

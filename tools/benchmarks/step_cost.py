@@ -1,16 +1,19 @@
 """The time of ``step()`` alone on the shapes of real models, as a multiple of fused AdamW's.
 
-python tools/benchmarks/step_cost.py [MODEL ...] [--device cuda] [--steps 40]
+python tools/benchmarks/step_cost.py [MODEL ...] [--device cuda] [--rounds 3]
 
-The gradients are random, and the mean includes the refreshes of the curvature.
+The gradients are random.
 """
 
 import argparse
 import time
+from statistics import median
 
 import torch
 
 from torchdqn import AdaDQN
+
+STEPS = 20  # in a round, which so has its share of the curvature's refreshes
 
 
 def transformer(layers, width, words, places):
@@ -52,33 +55,44 @@ OPTIMIZERS = {
 }
 
 
-def milliseconds(shapes, make, device, steps):
+def timer(shapes, make, device):
+    """A function that takes so many steps, and returns the milliseconds of one."""
     weights = [(torch.randn(shape, device=device) / 50).requires_grad_() for shape in shapes]
     for weight in weights:
         weight.grad = torch.randn_like(weight)
     optimizer = make(weights)
-    for count in (10, steps):
+
+    def milliseconds(steps):
         start = time.perf_counter()
-        for _ in range(count):
+        for _ in range(steps):
             optimizer.step()
         weights[0].detach().flatten()[0].item()  # waits for the device
-    return 1000 * (time.perf_counter() - start) / steps
+        return 1000 * (time.perf_counter() - start) / steps
+
+    milliseconds(10)
+    return milliseconds
+
+
+def cells(shapes, device, rounds):
+    """The optimizers take turns, because a shared machine's speed drifts."""
+    timers = [timer(shapes, make, device) for make in OPTIMIZERS.values()]
+    peer, *ours = zip(*([each(STEPS) for each in timers] for _ in range(rounds)), strict=True)
+    yield f"{median(peer):.1f}"
+    for own in ours:
+        ratios = [mine / theirs for mine, theirs in zip(own, peer, strict=True)]
+        yield f"{median(own):.1f} ({median(ratios):.1f} times, {min(ratios):.1f} to {max(ratios):.1f})"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("models", nargs="*", metavar="|".join(MODELS))
     parser.add_argument("--device", type=torch.device, default="cpu")
-    parser.add_argument("--steps", type=int, default=40)
+    parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     print(
         f"| ms for a step on {arguments.device} | tensors | {' | '.join(OPTIMIZERS)} |\n" + "| --- " * 5 + "|"
     )
     for name in arguments.models or list(MODELS)[: 3 if arguments.device.type == "cpu" else None]:
-        shapes = MODELS[name]
-        peer, *ours = (
-            milliseconds(shapes, make, arguments.device, arguments.steps) for make in OPTIMIZERS.values()
-        )
-        cells = " | ".join(f"{own:.1f} ({own / peer:.1f} times)" for own in ours)
-        print(f"| {name} | {len(shapes)} | {peer:.1f} | {cells} |", flush=True)
+        row = " | ".join(cells(MODELS[name], arguments.device, arguments.rounds))
+        print(f"| {name} | {len(MODELS[name])} | {row} |", flush=True)
