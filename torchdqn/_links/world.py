@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import torch.distributed as dist
 
+from .._topology.membership import Membership
 from .._topology.mixing_matrix import listed
 from .._topology.topology import Topology
 from .gloo import GlooTransport
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class World:
     rank: int
-    size: int
+    launched_size: int  # 0 for a site, whose network may grow
     simulated: SimulatedNode | None = None
     site: "Site | None" = None
     launched: bool = False  # as one of the processes of a launcher, a process group or a network of sites
@@ -53,7 +54,21 @@ class World:
                 "launcher started: start one process with plain python, or unset TORCHDQN_SITE"
             )
         site = load_site(path)
-        return cls(site.rank, site.size, site=site, launched=True)
+        return cls(site.rank, 0, site=site, launched=True)
+
+    @property
+    def size(self) -> int:
+        """The number of ranks that were ever given out."""
+        return self.launched_size if self.site is None else self.site.size
+
+    @property
+    def removed(self) -> bool:
+        """Whether this site was removed from its network."""
+        return self.site is not None and self.site.removed
+
+    def roster(self) -> Membership | None:
+        """The newest of a network with an administrator. It may change at any time; its epoch is its number."""
+        return None if self.site is None or self.site.roster is None else self.site.roster.membership
 
     def name(self, rank: int) -> str:
         """What a message calls a node: "rank 1", or between sites "site b (rank 1)"."""
@@ -82,7 +97,7 @@ class World:
             raise TypeError(
                 f"topology must be a Topology or None, not {topology!r}; to set only a stepsize, write lr=..."
             )
-        if topology.size != self.size:
+        if topology.size != self.size and self.roster() is None:
             cure = f"launch {topology.size} ranks with torchrun or simulate()"
             raise ValueError(
                 f"the topology has {topology.size} nodes but the world size is {self.size}: "

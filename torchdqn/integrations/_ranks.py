@@ -68,7 +68,7 @@ class Ranks:
             with self._meeting(op, values.numel()) as connection:
                 connection.secure, connection.has_data = bool(secure), 0 not in map(weight_of, secure)
                 total = connection.control.reduce(values.detach().cpu().double(), REDUCTIONS[op])
-            return (total / self.size if op == "mean" else total).to(values)
+            return (total / len(connection.membership.members) if op == "mean" else total).to(values)
         if self.size == 1:
             return values
         result = values.detach().to(self._device, copy=True)

@@ -161,6 +161,7 @@ class Session:
                     )
                 recovery.newcomer = recovery.weights_replaced = False
                 recovery.before_step()
+                connection.links.batches += 1
                 result = step(replaced)
                 recovery.after_step()
                 return result
@@ -245,6 +246,7 @@ class Session:
         progress = self._replica.progress
         connection.secure, connection.has_data = self._replica.is_secure, self._replica.share.weight != 0
         connection.count_iterations = lambda: progress.iterations
+        connection.links.count_steps = lambda: progress.steps
         recovery = Recovery(connection, self._replica, self.policy.timeout, self.stored)
         barrier = Barrier(manager, connection, self._replica, recovery, self.communicating)
         self._connected = _Connected(connection, recovery, barrier)
