@@ -95,7 +95,7 @@ def test_earlier_gradients_keep_their_size_and_a_break_leaves_the_mean():
         assert x.grad.item() == 1.5
 
 
-def test_a_node_of_weight_0_gets_no_batch_and_a_simulation_one():
+def test_a_node_of_weight_0_needs_no_batch_and_a_simulation_gets_one():
     def train(rank):
         x = torch.zeros(1, requires_grad=True)
         with AdaDQN([x], weight=rank, local_optimizer=torch.optim.SGD, lr=1.0) as optimizer:

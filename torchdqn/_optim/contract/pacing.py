@@ -37,8 +37,6 @@ class Feed(Generic[Batch]):
         self._seconds: deque[float] = deque(maxlen=_WINDOW)  # for one batch
 
     def __iter__(self) -> Iterator[Batch]:
-        if self._replica.share.weight == 0:
-            return
         planned, taken, start = self._planned(), 0, perf_counter()
         self._scale(planned)  # what the user has accumulated before keeps its size
         try:
@@ -48,6 +46,8 @@ class Feed(Generic[Batch]):
                 if taken == planned:
                     break
             else:
+                if self._replica.share.weight == 0:
+                    return
                 raise ValueError(
                     "paced() got no batch from its loader: pass one that can be iterated again, such as a "
                     "DataLoader, with drop_last=False if it has few rows, or pass weight=0 for a node "
@@ -72,6 +72,7 @@ class Feed(Generic[Batch]):
     def _record(self, start: float, batches: int) -> None:
         if (engine := self._engine) is None or len(engine.network.membership.members) == 1:
             return
+        engine.network.endpoint.links.batches += batches - 1  # the step counts one
         engine.network.endpoint.links.batches += batches - 1  # the step counts one
         if not engine.flat.x.is_cpu:
             engine.flat.x[0].item()  # waits for the device, as the step is about to
