@@ -169,6 +169,25 @@ def test_the_shares_are_renewed_when_a_node_returns():
         assert x == pytest.approx(optimum((4, 1, 3), 0.3), abs=5e-3)
 
 
+def wait_for_data(rank):
+    x = BOWLS.parameter()
+    with AdaDQN([x], Topology.ring(3), **SGD, **LOSING[rank] | {"weight": int(rank == 2)}) as optimizer:
+        optimizer.connect()
+        rejoined_at = optimizer.stats.steps
+        while optimizer.stats.steps < 60:
+            descend(optimizer, x, 1, rank)
+            if rank == 2 and optimizer.stats.steps == 3 and not was_restarted():
+                kill()
+        return rejoined_at, x.detach().numpy()
+
+
+def test_nodes_of_weight_0_wait_for_the_one_with_data():
+    results = run_ranks(wait_for_data, 3, restarted=[2])
+    assert results[2][0] in (2, 3)
+    for _, x in results:
+        assert x == pytest.approx(optimum((0, 0, 1), 0.3), abs=5e-3)
+
+
 @THREE_METHODS
 @pytest.mark.parametrize(
     ("weights", "cause"), [((0, 0, 0), "every node .* has weight=0"), ((5, None, 1), "weight being given")]

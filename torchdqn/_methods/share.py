@@ -21,7 +21,7 @@ class Share:
         self.value = 1.0
         self._membership: Membership | None = None
 
-    def agree(self, network: Network) -> None:
+    def agree(self, network: Network, in_step: bool = True) -> None:
         """Renormalise if the members are new. All call this at the same point; a loss may show in it."""
         if self.weight is None or network.membership is self._membership:
             return
@@ -30,9 +30,12 @@ class Share:
             membership = network.membership
             total = float(network.reduce(torch.tensor(self.weight, dtype=torch.float64, device="cpu")))
         members = network.membership.members
-        if not total:
+        if total:
+            self.value, self._membership = self.weight / total * len(members), network.membership
+        elif in_step:  # before it, a node with data may still come
+            if len(members) < len(network.membership.roster.members):
+                network.pause("training needs a node whose weight is above 0")
             raise DisagreementError(
                 f"every node that takes part has weight=0 ({network.endpoint.world.names(members)}), so "
                 "there is nothing to train on: start a node with data, and give it weight=len(dataset)"
             )
-        self.value, self._membership = self.weight / total * len(members), network.membership

@@ -72,7 +72,7 @@ class Replica:
             return False
         self._fit_vector(connection, self._loaded_numbers())
         start = self._agree_on_start(connection, mode or self.mode)
-        self.share.agree(connection.control)
+        self.share.agree(connection.control, in_step=False)
         if self.model_tensors.model is not None:
             compare_classes(connection.control, module_classes(self.model_tensors.model))
         is_portable = self._plan.is_portable(start.mode, self.choices)
