@@ -84,7 +84,9 @@ def test_the_newest_step_that_all_ranks_have(tmp_path):
     run(tmp_path, 6)
     file(tmp_path, 0, 6).unlink()
     file(tmp_path, 2, 4).unlink()
+    newer = file(tmp_path, 1, 6).read_bytes()
     assert_resumes(tmp_path, 2)
+    assert [path.read_bytes() for path in tmp_path.glob("1/set-aside-*/*")] == [newer]
 
 
 @pytest.mark.parametrize("damage", ["cut off", "empty", "one bit"])
@@ -118,9 +120,18 @@ def test_a_rank_without_its_files_does_not_cost_the_others_theirs(tmp_path, keep
     run(tmp_path, 6, keep=keep)
     shutil.rmtree(tmp_path / "1")
     before = contents(tmp_path)
-    with pytest.raises(ValueError, match="rank 1 can read up to step 0, rank 0 up to 6"):
-        run(tmp_path, 9, keep=keep)
+    results = run(tmp_path, 6, keep=keep)
+    assert [start for start, _ in results] == [6] * 3
+    assert results[1][1][0] == results[0][1][0]  # it has rank 0's weights
     assert contents(tmp_path) == before
+
+
+def test_if_every_file_is_damaged_nothing_starts_afresh(tmp_path):
+    run(tmp_path, 4)
+    for path in contents(tmp_path):
+        path.write_bytes(b"")
+    with pytest.raises(ValueError, match="no rank has a whole checkpoint"):
+        run(tmp_path, 9)
 
 
 @pytest.mark.parametrize(
@@ -165,11 +176,11 @@ def test_a_full_disk_on_one_rank_loses_nothing(tmp_path, monkeypatch):
     assert_resumes(tmp_path, 4, keep=1)
 
 
-def test_survivors_keep_the_last_checkpoint_of_the_whole_network(tmp_path):
+def test_a_restart_keeps_the_survivors_steps(tmp_path):
     options = {"method": {"on_failure": "continue"}, "keep": 1}
     run(tmp_path, 12, leaver=(0, 5), **options)
-    assert set(contents(tmp_path / "1")) == {file(tmp_path, 1, 4), file(tmp_path, 1, 12)}
-    assert_resumes(tmp_path, 4, **options)
+    assert set(contents(tmp_path / "1")) == {file(tmp_path, 1, 12)}
+    assert [start for start, _ in run(tmp_path, 14, **options)] == [12] * 3
 
 
 def test_saving_after_a_failure_waits_for_nobody(tmp_path):

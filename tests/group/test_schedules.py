@@ -1,12 +1,40 @@
 """A share of the benchmark's schedules of deaths, cuts and returns, and proof that its checks can fail."""
 
+from collections import Counter
+
 import pytest
-from schedules import Schedule
+from schedules import Absences, Schedule
+
+from torchdqn._checkpoints import checkpoints
+from torchdqn._group.endpoint import Endpoint
 
 
 @pytest.mark.parametrize("first", range(0, 30, 10))
 def test_no_hang_no_split_and_no_wrong_answer(first):
     assert sum(Schedule(seed).run()["rejoinings"] for seed in range(first, first + 10)) > 5
+
+
+def test_no_step_is_lost_over_restarts_lost_folders_and_pauses():
+    counts = sum((Absences(seed).run() for seed in range(14)), Counter())
+    assert counts.keys() >= {
+        "lost folders",
+        "starts without some",
+        "pauses that ended",
+        "late with newer work",
+    }
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "mistake", "words"),
+    [
+        (checkpoints, "choose", lambda labels, may_go_back: {}, "a lost step"),
+        (Endpoint, "floor", 1, "too few members"),
+    ],
+)
+def test_the_absences_find_a_mistake(monkeypatch, owner, name, mistake, words):
+    monkeypatch.setattr(owner, name, mistake)
+    with pytest.raises(AssertionError, match=words):
+        [Absences(seed).run() for seed in range(14)]
 
 
 def test_the_checks_can_fail():

@@ -5,6 +5,7 @@ import logging.handlers
 import os
 import pickle
 import re
+import shutil
 import signal
 import threading
 import time
@@ -15,10 +16,11 @@ import pytest
 import torch
 from loopback_sites import Relay, dialling, eventually, make_sites, start_process
 from processes import ROOT
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from torchdqn import AdaDQN, Checkpoints, NetworkError, Topology, simulate
 from torchdqn._cli.main import main
-from torchdqn._group import manager
+from torchdqn._group import manager, waiting
 from torchdqn._links.sites.files import write_sites
 
 
@@ -265,30 +267,87 @@ def test_two_optimizers_share_one_connection_to_a_neighbour(start):
         assert sum(size > 10_000 for size in relay.received.values()) == 2  # its two directions
 
 
-def run_the_pages_script(rank):
+def run_the_pages_script(rank, killed_at=None):
     [script] = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "sites.md").read_text(), re.DOTALL)
     torch.manual_seed(rank)
+    logged, lost = warnings_of_this_process(), []
+
+    def after_step(optimizer, *_):
+        lost.append(optimizer.stats.lost_ranks)
+        if optimizer.stats.steps == killed_at:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    register_optimizer_step_post_hook(after_step)
     exec(script, names := {})
-    return names["optimizer"].stats.steps, names["loss"].item(), weights(names["model"])
+    model, (inputs, targets) = names["model"], names["dataset"].tensors
+    loss = torch.nn.functional.cross_entropy(model(inputs), targets).item()
+    return (names["optimizer"].stats.steps, weights(model)), loss, lost, logged()
 
 
-def test_two_people_train_with_the_pages_script_and_resume_from_their_own_disks(start, tmp_path):
-    sites = make_sites(True, False)
+def test_the_pages_script_pauses_for_a_site_and_outlives_its_folder(start, tmp_path):
+    a, b = make_sites(True, False)
+    running = start(a, run_the_pages_script)
+    assert start(b, partial(run_the_pages_script, killed_at=130))() == -signal.SIGKILL
+    clinic, lab = start(b, run_the_pages_script)(), running()
+    assert lab[0] == clinic[0]
+    assert lab[0][0] == 300
+    assert max(lab[1], clinic[1]) < 0.3
+    assert lab[2] == [[]] * 300
+    assert re.search(r"site a \(rank 0\) pauses at step 1(29|30): min_ranks is 2.* lacks site b", lab[3])
 
-    def run():
-        return [result() for result in [start(site, run_the_pages_script) for site in sites]]
+    shutil.rmtree(tmp_path / "a" / "checkpoints")
+    for result in [start(site, run_the_pages_script) for site in (a, b)]:
+        end, _, steps, _ = result()
+        assert (end, steps) == (lab[0], [])
 
-    first = ana, ben = run()
-    assert (ana[0], ana[2]) == (ben[0], ben[2])
-    assert ana[0] == 300
-    assert max(ana[1], ben[1]) < 0.3
 
-    oldest, *_, newest = sorted(tmp_path.glob("b/checkpoints/*.pt"))
-    written = oldest.stat().st_mtime_ns
-    for path in tmp_path.glob(f"*/checkpoints/{newest.name.partition('-')[0]}*"):
-        path.unlink()
-    assert run() == first
-    assert oldest.stat().st_mtime_ns == written
+def save_each_step(rank, until, killed_at=None):
+    """It trains until it has taken ``until`` steps, or with None four in which no site was missing."""
+    waiting.GRACE_SECONDS = 0.2 if Path("../impatient").exists() else 60
+    model, logged = make_model(rank), warnings_of_this_process()
+    with AdaDQN(model.parameters(), lr=0.01, on_failure="continue", min_ranks=2) as optimizer:
+        checkpoints = Checkpoints("checkpoints", model, optimizer)
+        first, together = checkpoints.resume(), 0
+        while together < 4 if until is None else optimizer.stats.steps < until:
+            take_step(model, optimizer, rank)
+            checkpoints.save()
+            Path("../training").touch()
+            together += not optimizer.stats.lost_ranks
+            if optimizer.stats.steps == killed_at:
+                os.kill(os.getpid(), signal.SIGKILL)
+    return first, optimizer.stats.steps, weights(model), logged()
+
+
+def test_restarts_of_all_sites_lose_no_step(start, tmp_path):
+    a, b, c = make_sites(True, True, False)
+
+    def launch(*sites, **options):
+        return [start(site, partial(save_each_step, **options)) for site in sites]
+
+    def ends(running):
+        firsts, lasts, models, logs = zip(*(result() for result in running), strict=True)
+        assert len(set(lasts)) == 1
+        assert all(model == models[0] for model in models)
+        return firsts, lasts[0], logs
+
+    # The last checkpoint that all three ever had is deleted long before the end.
+    [killed] = launch(c, until=24, killed_at=4)
+    assert ends(launch(a, b, until=24))[:2] == ((0, 0), 24)
+    assert killed() == -signal.SIGKILL
+    assert ends(launch(a, b, c, until=26))[:2] == ((24, 24, 24), 26)
+
+    # Only a has the run now, and it comes after the others have started without it.
+    for name in "bc":
+        shutil.rmtree(tmp_path / name / "checkpoints")
+    (tmp_path / "training").unlink()
+    (tmp_path / "impatient").touch()
+    early = launch(b, c, until=None)
+    eventually((tmp_path / "training").exists)
+    firsts, _, logs = ends(launch(a, until=None) + early)
+    assert firsts[1:] == (0, 0)
+    assert "site a (rank 0) has a checkpoint of step 26, but the network went on from step 0" in logs[0]
+    [kept] = tmp_path.glob("a/checkpoints/set-aside-*/*")
+    assert torch.load(kept)["optimizer"]["progress"]["steps"] == 26
 
 
 ROWS = ["1 1:1 3:2\n1 2:0.5\n", "0 1:-1\n1 2:2\n0 1:0.3 2:-1\n", "0 3:-1\n1 1:2 3:0.1\n"]

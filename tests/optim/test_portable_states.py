@@ -187,18 +187,18 @@ def test_the_survivors_work_is_kept_when_all_start_again(tmp_path):
     assert_one_model(results)
 
 
-def test_a_save_that_was_cut_short_gives_way_to_the_exact_one_before(tmp_path):
+def test_a_save_that_was_cut_short_still_counts(tmp_path):
     resume(tmp_path, 3, 4)
     (tmp_path / "step000000004-rank1.pt").unlink()
     results = resume(tmp_path, 3, 6)
-    assert results[0]["start"] == 2
-    assert_one_model(results + resume(tmp_path / "straight", 3, 6))
+    assert [result["start"] for result in results] == [4] * 3
+    assert_one_model(results)
 
 
-def test_a_new_rank_with_its_own_disk_needs_a_copy_of_any_file(tmp_path):
+@pytest.mark.parametrize("copied", [False, True])
+def test_a_new_rank_with_its_own_disk_needs_no_file(tmp_path, copied):
     resume(tmp_path, 2, 4, apart=True)
-    with pytest.raises(ValueError, match="a copy of any rank's will do"):
-        resume(tmp_path, 3, 6, apart=True)
-    (tmp_path / "2").mkdir()
-    shutil.copy(tmp_path / "1" / "step000000004-rank1.pt", tmp_path / "2")
+    if copied:
+        (tmp_path / "2").mkdir()
+        shutil.copy(tmp_path / "1" / "step000000004-rank1.pt", tmp_path / "2")
     assert [result["start"] for result in resume(tmp_path, 3, 6, apart=True)] == [4] * 3

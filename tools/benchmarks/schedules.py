@@ -10,31 +10,40 @@ messages, and most are mended some steps later. The run must show:
 - no wrong answer: each minibatch step is SGD's on the members' mean gradient, with the same bits on all of
   them, and full gradients end at the optimum of the members' data;
 - no needless loss: a majority that no fault touched goes on, and takes back all that it can reach.
+
+Each seed also draws a schedule of absences. There the nodes save checkpoints into folders of their own, and
+mostly set ``min_ranks``. The whole network is started three times. In the first two launches some nodes come
+late or never, disks are full, the faults above strike, and all may be killed at once. Folders are lost in
+between. That must also show:
+
+- no step with fewer than ``min_ranks`` members, and no two runs at a time;
+- no lost step: a run starts from the most steps that any of its members' folders holds, with weights that
+  the network had then, and a node that comes later with more steps keeps them.
 """
 
 import contextlib
+import errno
 import itertools
 import logging
-import random
+import shutil
 import sys
+import tempfile
 from collections import Counter, defaultdict
-from dataclasses import dataclass
 from functools import partial
-from types import SimpleNamespace
+from pathlib import Path
 from unittest import mock
 
 import networkx as nx
 import numpy as np
 import torch
+from faults import LAST_RETURN, Fault, Faults, Killed
 
-from torchdqn import AdaDQN, NetworkError, Topology, simulate
+from torchdqn import AdaDQN, Checkpoints, simulate
+from torchdqn._checkpoints.files import RankFiles
 from torchdqn._group.connection import Connection
-from torchdqn._links.links import DEADLOCK, Outage
-from torchdqn._links.local import LocalLinks
-from torchdqn._links.simulation import Simulation, current_node
+from torchdqn._links.simulation import current_node
 
-LR, DIMENSION, LAST_FAULT, LAST_RETURN = 0.2, 3, 4, 7
-SILENT, CLOSED = Outage("has not answered", closed=False), Outage("closed its connection", closed=True)
+LR, DIMENSION = 0.2, 3
 METHODS = {
     "shared": {"stochastic": True, "local_optimizer": partial(torch.optim.SGD, lr=LR)},
     "uneven": {"stochastic": True, "local_optimizer": partial(torch.optim.SGD, lr=LR)},
@@ -43,206 +52,49 @@ METHODS = {
 }
 
 
-class Killed(BaseException):
-    pass
-
-
-@dataclass
-class Fault:
-    """It strikes ``delay`` messages after the network has reached ``step``."""
-
-    kind: str  # "crash", "power loss", "cut" (one link), or "isolation" (all links that leave some nodes)
-    ranks: tuple
-    step: int
-    delay: int
-    mended_at: int | None
-
-
-class Void:
-    """The far end of a link that loses every message. ``outage`` is what a wait on it comes to."""
-
-    def __init__(self, outage):
-        self.outage = outage
-        self.inbox = defaultdict(list)
-        self._node = SimpleNamespace(wake=lambda: None)
-
-    def _end(self, peer, outage):
-        pass
-
-
-class Schedule:
+class Schedule(Faults):
     def __init__(self, seed):
-        self.random = draw = random.Random(seed)
-        self.nodes = nodes = draw.randint(3, 7)
-        self.topology = (
-            Topology.ring(nodes)
-            if draw.random() < 0.2
-            else Topology.random(nodes, draw.uniform(0.7, 1), seed)
-        )
+        super().__init__(seed)
+        draw, nodes = self.random, self.nodes
         self.method = draw.choices(list(METHODS), [5, 2, 1, 2])[0]
-        self.faults = [self._draw_fault() for _ in range(draw.randint(1, 4))]
+        self.draw_faults(draw.randint(1, 4))
         self.end = LAST_RETURN + (9 if self.method == "local steps" else 5)
         self.limits = [self.end] * nodes
         if self.method == "uneven":
             self.limits = [draw.choice([self.end, draw.randint(1, self.end)]) for _ in range(nodes)]
         generator = np.random.default_rng(seed)
         self.curvatures, self.centres = generator.uniform(1, 2, (2, nodes, DIMENSION))
-
-        self.step = 0  # the highest that any rank has completed
-        self.waiting, self.active = list(self.faults), []
-        self.doomed = {}
-        self.hangs = []
         self.optimizers = {}
         self.entries = set()  # (rank, step) of each rejoining
         self.commits = defaultdict(list)  # by step: (epoch, members, weights)
 
-    def _draw_fault(self):
-        draw, kind = self.random, self.random.choice(["crash", "crash", "power loss", "cut", "isolation"])
-        ranks = tuple(
-            draw.sample(range(self.nodes), draw.randint(1, self.nodes // 2) if kind == "isolation" else 1)
-        )
-        if kind == "cut":
-            ranks = draw.choice(self.topology.edges)
-        step = draw.randint(1, LAST_FAULT)
-        mended_at = draw.randint(step, LAST_RETURN) if draw.random() < 0.8 else None
-        return Fault(kind, ranks, step, draw.randint(1, 6 * len(self.topology.edges)), mended_at)
-
-    def links_of(self, fault):
-        if fault.kind == "cut":
-            return {frozenset(fault.ranks)}
-        edges = self.topology.edges if fault.kind == "isolation" else ()
-        return {frozenset(edge) for edge in edges if len(set(fault.ranks).intersection(edge)) == 1}
-
-    def is_dead(self, rank):
-        return any(fault.ranks == (rank,) and not self.links_of(fault) for fault in self.active)
-
     def gradient(self, rank, x):
         return self.curvatures[rank] * (x - self.centres[rank])
 
-    # The faults
-
-    def before_message(self, links):
-        simulation = links._node.simulation
-        for fault in list(self.waiting):
-            fault.delay -= self.step >= fault.step
-            if not fault.delay or self.step > LAST_RETURN - 1:
-                self.waiting.remove(fault)
-                self.active.append(fault)
-                self._strike(simulation, fault)
-        self._mend(simulation, self.step)
-        if kind := self.doomed.pop(links._node.rank, None):
-            for peer in self.topology.neighbours(links._node.rank) if kind == "power loss" else ():
-                self._silence(simulation, links._node.rank, peer, SILENT)
-            raise Killed
-
-    def _mend(self, simulation, step):
-        lasting = [fault for fault in self.active if fault.mended_at is None or step < fault.mended_at]
-        if len(lasting) < len(self.active):
-            self.active = lasting
-            simulation.severed = set().union(*map(self.links_of, lasting))
-            for node in simulation.nodes:
-                node.wake()
-                for own, peer in itertools.product(node.links, self.topology.neighbours(node.rank)):
-                    own.pair(peer)
-
-    def _strike(self, simulation, fault):
-        if not self.links_of(fault) and simulation.nodes[fault.ranks[0]].links:
-            self.doomed[fault.ranks[0]] = fault.kind
-        for link in sorted(map(sorted, self.links_of(fault))):
-            simulation.severed.add(frozenset(link))
-            # One end times out. The other does too, or sees the first one close the link.
-            self._silence(simulation, *self.random.sample(link, 2), self.random.choice([SILENT, CLOSED]))
-
-    @staticmethod
-    def give_way():
-        """Let the other nodes run, as they would beside a real process."""
-        node = current_node()
-        node.simulation.runnable.append(node)
-        node.simulation.pass_turn()
-        node.await_turn()
-
-    @staticmethod
-    def _silence(simulation, a, b, far_outage):
-        for links in simulation.nodes[a].links:
-            if isinstance(other := links._others.get(b), LocalLinks):
-                links._others[b], other._others[a] = Void(SILENT), Void(far_outage)
-                links._node.wake()
-                other._node.wake()
+    def closure(self, rank, x):
+        x.grad = torch.from_numpy(self.gradient(rank, x.detach().numpy()))
+        return float(x.grad.numpy() @ (x.detach().numpy() - self.centres[rank])) / 2
 
     @contextlib.contextmanager
     def injected(self):
-        send, enter = LocalLinks.send, Connection.enter
-
-        def time_out(links, peer):
-            if isinstance(other := links._others.get(peer), Void):
-                links._end(peer, other.outage)
-
-        def faulty_send(links, peer, message):
-            self.before_message(links)
-            send(links, peer, message)
-            if self.random.random() < 0.05:
-                self.give_way()
-
-        def wait(links, peer, ready):
-            if not links._node.block(lambda: ready() or not isinstance(links._others.get(peer), LocalLinks)):
-                self.hangs.append((links._node.rank, peer))
-                links.cut(peer, DEADLOCK)
-            elif not ready():
-                time_out(links, peer)
-
-        def wait_until(links, ready, seconds, plain=LocalLinks.wait_until):
-            return plain(links, lambda: ready() or Void in map(type, links._others.values()), seconds)
-
-        def noted_enter(connection, adopt, snapshot=dict):
+        def noted_enter(connection, adopt, snapshot=dict, enter=Connection.enter):
             def noted(state):
                 adopt(state)
                 self.entries.add((connection.rank, self.optimizers[connection.rank].stats.steps))
 
             enter(connection, noted, snapshot)
 
-        def pass_turn(simulation, plain=Simulation.pass_turn):
-            if not simulation.runnable:  # training has stopped, but time goes on
-                self._mend(simulation, LAST_RETURN)
-            plain(simulation)
-
-        patches = {"send": faulty_send, "wait": wait, "wait_until": wait_until, "drop_if_silent": time_out}
-        with (
-            mock.patch.multiple(LocalLinks, **patches),
-            mock.patch.object(Connection, "enter", noted_enter),
-            mock.patch.object(Simulation, "pass_turn", pass_turn),
-        ):
+        with super().injected(), mock.patch.object(Connection, "enter", noted_enter):
             yield
-
-    # The program on each node
-
-    def node(self, rank):
-        """Its weights and the members at the end, or None if it did not get there."""
-        node = current_node()
-        while True:
-            try:
-                return self.train(rank)
-            except NetworkError:
-                return None
-            except Killed:
-                for links in node.links:
-                    links.close(patient=False)
-                node.links, node.manager = [], None  # as in a new process
-                if not node.block(lambda: not self.is_dead(rank), patience=0.5):
-                    return None
 
     def train(self, rank):
         x = torch.zeros(DIMENSION, dtype=torch.float64, requires_grad=True)
         full = self.method == "full"
-
-        def closure():
-            x.grad = torch.from_numpy(self.gradient(rank, x.detach().numpy()))
-            return float(x.grad.numpy() @ (x.detach().numpy() - self.centres[rank])) / 2
-
         with AdaDQN([x], on_failure="continue", **METHODS[self.method]) as optimizer:
             self.optimizers[rank] = optimizer
             optimizer.connect()
             while optimizer.stats.steps < self.limits[rank] or (full and optimizer.optimality_error() > 1e-6):
-                optimizer.step(closure)
+                optimizer.step(partial(self.closure, rank, x))
                 step, membership = optimizer.stats.steps, optimizer._session.connection.membership
                 assert step < 200, "no convergence"
                 self.step = max(self.step, step)
@@ -297,14 +149,7 @@ class Schedule:
         return False
 
     def check_nothing_is_lost_needlessly(self, finished):
-        def without(faults):
-            graph = self.topology.graph
-            for fault in faults:
-                graph.remove_edges_from(map(tuple, self.links_of(fault)))
-                graph.remove_nodes_from(() if self.links_of(fault) else fault.ranks)
-            return graph
-
-        core = max(nx.connected_components(without(self.faults)), key=len, default=set())
+        core = max(nx.connected_components(self.without(self.faults)), key=len, default=set())
         if len(core) > self.nodes / 2 and nx.is_dominating_set(self.topology.graph, core):
             assert finished >= core, f"the untouched majority {core} stopped"
         # Unless each rank has lost its state at some time, a network that is whole again goes on.
@@ -312,21 +157,175 @@ class Schedule:
         if spared and self.method != "uneven" and all(fault.mended_at for fault in self.faults):
             assert finished, "the network did not go on once it was whole again"
         if finished and self.method != "uneven":
-            lasting = without(fault for fault in self.faults if fault.mended_at is None)
+            lasting = self.without(fault for fault in self.faults if fault.mended_at is None)
             reachable = nx.node_connected_component(lasting, min(finished))
             assert finished == reachable, f"{reachable - finished} did not come back"
 
 
-def main(count=2000, first=0):
+class Absences(Schedule):
+    def __init__(self, seed):
+        super().__init__(seed)
+        self.method = self.method.replace("uneven", "shared")
+        self.min_ranks = self.random.choice([None, *range(1, self.nodes + 1)])
+        self.keep = self.random.randint(1, 2)
+        self.quorum = max(self.min_ranks or self.nodes, self.nodes // 2 + 1)
+        self.counts = Counter()
+        self.held = {}  # by rank, the most steps in its folder when it last started
+        self.saved = Counter()  # by rank, the most steps that it has saved since its folder was last lost
+
+    def run(self):
+        with tempfile.TemporaryDirectory() as folder, self.injected():
+            self.folder = Path(folder)
+            self.launch(self.some_ranks())
+            # Sometimes the only folder that is left comes late.
+            late = [self.random.randrange(self.nodes)] if self.random.random() < 0.3 else []
+            self.lose_folders(set(range(self.nodes)).difference(late) if late else self.some_ranks())
+            self.launch(late or self.some_ranks())
+            self.lose_folders(self.some_ranks())
+            self.launch([], is_last=True)
+        return self.counts
+
+    def some_ranks(self):
+        return self.random.sample(range(self.nodes), self.random.randint(0, self.nodes // 2))
+
+    def lose_folders(self, ranks):
+        for rank in ranks:
+            shutil.rmtree(self.folder / str(rank), ignore_errors=True)
+            self.counts["lost folders"] += self.saved.pop(rank, 0) > 0
+
+    def launch(self, late, is_last=False):
+        draw, ranks = self.random, range(self.nodes)
+        self.draw_faults(0 if is_last else draw.randint(0, 2))
+        for rank in late:
+            self.active.append(
+                Fault("crash", (rank,), 0, 0, draw.choice([None, draw.randint(1, LAST_RETURN)]))
+            )
+        faults = self.faults + self.active
+        self.blackout = (
+            None if is_last or draw.random() < 0.3 else draw.randint(1, 120 * len(self.topology.edges))
+        )
+        self.full_disk = None if is_last else draw.choice([*ranks, *[None] * self.nodes])
+        self.limits = [max(map(self.newest, ranks)) + (3 if is_last else self.end)] * self.nodes
+        self.first_step, self.runs = None, []
+
+        finished = {r: x for r, x in enumerate(simulate(self.node, self.topology)) if x is not None}
+        assert not self.hangs, f"a hang: ranks waited for their peers {self.hangs}"
+        self.check_runs()
+        for rank in ranks:
+            assert self.newest(rank) >= self.saved[rank], f"a lost step: rank {rank} has deleted its newest"
+        if self.method != "full":
+            assert all(np.array_equal(x, finished[min(finished)]) for x in finished.values()), (
+                "the weights differ"
+            )
+        lasting = self.without(fault for fault in faults if fault.mended_at is None)
+        largest = max(nx.connected_components(lasting), key=len, default=set())
+        if self.blackout is None and len(largest) >= self.quorum and (self.min_ranks or not faults):
+            assert finished.keys() == largest, f"{largest} were enough, but only {list(finished)} finished"
+
+    def node(self, rank):
+        if not current_node().block(lambda: not self.is_dead(rank), patience=1):
+            return None
+        return super().node(rank)
+
+    def before_message(self, links):
+        if self.blackout is not None:
+            self.blackout -= 1
+            if self.blackout <= 0:
+                raise Killed
+        super().before_message(links)
+
+    def is_dead(self, rank):
+        return (self.blackout is not None and self.blackout <= 0) or super().is_dead(rank)
+
+    def newest(self, rank):
+        return max(RankFiles(self.folder / str(rank), rank).steps(), default=0)
+
+    @contextlib.contextmanager
+    def injected(self):
+        def write(files, step, content, plain=RankFiles.write):
+            if files.rank == self.full_disk:
+                self.counts["full disks"] += 1
+                raise OSError(errno.ENOSPC, "No space left on device")
+            plain(files, step, content)
+            self.saved[files.rank] = max(self.saved[files.rank], step)
+
+        def await_welcome(connection, seconds, standing, plain=Connection.await_welcome):
+            is_back = plain(connection, seconds, standing)
+            self.counts["pauses that ended"] += is_back and standing.needed > 0
+            return is_back
+
+        with (
+            super().injected(),
+            mock.patch.object(RankFiles, "write", write),
+            mock.patch.object(Connection, "await_welcome", await_welcome),
+            mock.patch("os.fsync"),
+        ):
+            yield
+
+    def train(self, rank):
+        model = torch.nn.ParameterList([x := torch.nn.Parameter(torch.zeros(DIMENSION, dtype=torch.float64))])
+        options = {"on_failure": "continue", "min_ranks": self.min_ranks, **METHODS[self.method]}
+        with AdaDQN([x], **options) as optimizer:
+            self.optimizers[rank], self.held[rank] = optimizer, self.newest(rank)
+            checkpoints = Checkpoints(self.folder / str(rank), model, optimizer, keep=self.keep)
+            self.check_resumed(rank, checkpoints.resume(), x.detach().numpy())
+            connection = optimizer._session.connection
+            while optimizer.stats.steps < self.limits[rank]:
+                optimizer.step(partial(self.closure, rank, x))
+                step, membership = optimizer.stats.steps, connection.membership
+                self.first_step = self.first_step or step
+                self.step = max(self.step, step - self.first_step + 1)
+                self.runs.append((connection.origin[0], step, membership.members))
+                self.commits[step].append((membership.epoch, membership.members, x.detach().numpy().copy()))
+                self.before_message(connection.links)
+                self.give_way()
+                if step % 2 == 0:
+                    with contextlib.suppress(OSError):  # on a node with a full disk that is left alone
+                        checkpoints.save()
+        return x.detach().numpy().copy()
+
+    def check_resumed(self, rank, step, x):
+        optimizer = self.optimizers[rank]
+        connection = optimizer._session.connection
+        if not optimizer._session.is_newcomer:
+            held = max(self.held[member] for member in connection.membership.members)
+            assert step >= held, f"a lost step: rank {rank} resumed from {step}, but a member held {held}"
+            self.counts["resumes from another's folder"] += step > self.held[rank]
+            self.counts["starts without some"] += (
+                rank == connection.membership.members[0] and not connection.intact
+            )
+        elif step < self.held[rank]:
+            kept = self.folder.glob(f"{rank}/set-aside-*/step{self.held[rank]:09d}-*")
+            assert any(kept), f"a lost step: rank {rank} joined at {step}, and held {self.held[rank]}"
+            self.counts["late with newer work"] += 1
+        if step and self.method != "full":
+            assert any(np.array_equal(x, y) for _, _, y in self.commits[step]), f"not step {step}'s weights"
+
+    def check_runs(self):
+        reached = {}  # by run, in the order of their first steps: how far each had come when the next began
+        for run, step, members in self.runs:
+            assert len(members) >= (self.min_ranks or 1), f"step {step} had too few members: {members}"
+            if run not in reached or run == list(reached)[-1]:
+                reached[run] = max(step, reached.get(run, 0))
+            # A step may have been under way, and one that is only local needs no other node.
+            assert step <= reached[run] + 1 + (self.method == "local steps"), "two runs at a time"
+            starts = [x for _, _, x in self.commits[step - 1]] if step > 1 else [np.zeros(DIMENSION)]
+            if self.method == "shared":
+                mine = [x for _, others, x in self.commits[step] if others == members]
+                assert self.is_sgd_step(step, members, starts, mine[-1]), f"step {step} is not SGD's"
+        self.counts["runs"] += len(reached)
+
+
+def main(count=2000, first=0, kinds=(Schedule, Absences)):
     logging.disable(logging.WARNING)
     torch.set_num_threads(1)
     totals = Counter(failed=0)
-    for seed in range(first, first + count):
+    for seed, kind in itertools.product(range(first, first + count), kinds):
         try:
-            totals.update(Schedule(seed).run())
+            totals.update(kind(seed).run())
         except Exception as error:
             totals["failed"] += 1
-            print(f"seed {seed}: {error!r}", flush=True)
+            print(f"{kind.__name__}({seed}): {error!r}", flush=True)
     print(", ".join(f"{name}: {number}" for name, number in totals.items()))
     return int(totals["failed"] > 0)
 

@@ -1,29 +1,31 @@
-"""Saving on every rank, and resuming from the newest step that all of them have."""
+"""Saving on every rank, and resuming from the newest state that any of them has."""
 
 import logging
-import math
 import os
 import secrets
-import zlib
 from collections.abc import Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-import torch
 from torch import nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 from .._checks import require_count
+from .._group.connection import Connection
+from .._group.sharing import SourceLostError, gather, hand_out
 from .._links.errors import DisagreementError
+from .._optim.contract import resuming
 from .._optim.contract.optimizer import DecentralizedOptimizer
 from .._optim.contract.trainers import node_name
-from .common_errors import raising_on_all_ranks
-from .files import RankFiles, ranks_by_step
+from .choice import Holders, choose
+from .common_errors import Report, raise_first, report
+from .folder import Folder, Label
 from .generators import generator_states, restore_generators
+from .privacy import Ledger, is_accountant, with_accountant
 from .schedulers import catch_up
 
-VERSION = 1
-_FORMAT = "torchdqn checkpoint"
 _log = logging.getLogger("torchdqn")
 
 
@@ -32,13 +34,12 @@ class Stateful(Protocol):
     def load_state_dict(self, state: Any, /) -> Any: ...
 
 
-class _Label(NamedTuple):
-    """What resuming must know of a file before it chooses one."""
+class _Found(NamedTuple):
+    """What the members have found in their folders."""
 
-    launch: int  # drawn anew at each start: files of one step fit together only if it is equal
-    first: bool  # no checkpoint of the run came before it
-    files: RankFiles  # whose it is
-    complete: bool  # it was saved on the present graph, with all ranks there
+    errors: dict[int, Report]
+    holders: Holders
+    received: dict[str, Any] | None = None  # the state, if it had to travel
 
 
 class Checkpoints:
@@ -47,6 +48,7 @@ class Checkpoints:
     ``resume`` and ``save`` must be called on every rank, at the same place in the program.
 
     Args:
+        optimizer: An optimizer of torchdqn, or Opacus's ``DPOptimizer`` round one.
         extra: Further objects with ``state_dict`` and ``load_state_dict``, such as a scheduler, by name.
         keep: How many checkpoints stay.
         identity: Plain values that tell this run from others, such as the data's name. Resuming refuses
@@ -57,127 +59,242 @@ class Checkpoints:
         self,
         directory: str | os.PathLike[str],
         model: nn.Module,
-        optimizer: DecentralizedOptimizer,
+        optimizer: Optimizer,
         *,
         extra: Mapping[str, Stateful] | None = None,
         keep: int = 3,
         identity: Mapping[str, Any] | None = None,
     ) -> None:
+        self._extra = with_accountant(extra or {}, optimizer)
+        optimizer = getattr(optimizer, "original_optimizer", optimizer)
         if not isinstance(optimizer, DecentralizedOptimizer):
             raise TypeError(f"Checkpoints takes an optimizer of torchdqn, not {type(optimizer).__name__}")
         require_count("keep", keep)
-        self._extra = dict(extra or {})
         for name, part in {**self._extra, "the model": model}.items():
             if not (hasattr(part, "state_dict") and hasattr(part, "load_state_dict")):
                 raise TypeError(f"{name} needs state_dict and load_state_dict, but is {part!r:.80}")
-        self._files = RankFiles(Path(directory), optimizer.rank)
+        self._folder = Folder(Path(directory), optimizer, self._identity)
         self._model = model
         self._optimizer = optimizer
-        self._graph = zlib.crc32(np.array(optimizer.topology.edges, "<i4").tobytes())
+        self._name = node_name(optimizer, optimizer.rank)
+        self._tolerant = optimizer.settings["on_failure"] == "continue"
         self._keep = keep
         self._given_identity = dict(identity or {})
-        self._launch = 0
         self._owns_files = False
-        self._latest: int | None = None  # the step last saved or resumed
-        self._complete = -1  # the newest step that all ranks are known to have
+        self._is_first = True  # no checkpoint of the run has been saved or loaded
+        self._newest: Label | None = None  # this rank's file that was last written, or found at the resume
+        accountants = {name: part for name, part in self._extra.items() if is_accountant(part)}
+        self._ledger = Ledger(Path(directory), optimizer.rank, self._name, accountants)
+        if accountants:
+            optimizer.register_step_pre_hook(lambda *_: self._ledger.record(self._tolerant))
 
     def resume(self) -> int:
-        """Load the newest checkpoint that all ranks can read. Returns its count of steps, or 0 if none.
+        """Load the newest checkpoint that any rank has. Returns its count of steps, or 0 if there is none.
 
-        With the shared exchange, a rank that has no file takes another rank's. A rank that rejoins a running
-        network takes the model and the optimizer from there, and returns the network's step.
+        A rank that lacks it gets it over the network. A rank that rejoins a running network takes the model
+        and the optimizer from there, and returns the network's step.
 
         Raises:
-            ValueError: The folder holds another run's files, or a rank has lost its own.
+            ValueError: A folder holds another run's files, or all files are damaged.
         """
-        if self._optimizer.connect():
-            return self._rejoin()
-        with raising_on_all_ranks(self._optimizer):
-            steps = self._files.steps()
-            labels = {step: label for step in steps if (label := self._inspect(self._files, step))}
-        step = self._newest_in_common(labels)
-        with raising_on_all_ranks(self._optimizer):
-            substitutes = self._substitutes(after=step)
-        if (later := self._newest_in_common(substitutes)) is not None:
-            step, labels = later, substitutes
-        if step is None:
-            self._require_little_to_lose(steps, labels | substitutes)
-        self._draw_launch()
-        self._owns_files = True
-        if step is None:
-            return 0
-        if steps and steps[-1] > step:
-            newer = self._files.path(steps[-1])
-            _log.warning(
-                "resuming from step %d: not all ranks can use that of %s, which will go", step, newer
-            )
-        # Last, because the first call that needs the others gives all ranks the weights of rank 0.
-        saved = labels[step].files.read(step)
-        self._model.load_state_dict(saved["model"])
-        self._optimizer.load_state_dict(saved["optimizer"])
-        self._load_extra(saved)
-        if labels[step].files.rank == self._files.rank:  # or two ranks would draw the same numbers
-            restore_generators(saved["generators"])
-        self._latest = self._complete = step
+        optimizer, folder = self._optimizer, self._folder
+        own: list[Label] = []
+        error: Exception | None = None
+        try:
+            own = folder.own()
+        except (ValueError, OSError) as caught:
+            error = caught
+        seen = [*own, *islice(folder.of_others(after=own[-1].step if own else -1), 1)]
+        if seen:
+            resuming.offer(optimizer, seen[-1].step, lambda: self._load(seen[-1], folder.read(seen[-1])))
+        optimizer.connect()
+        found = resuming.meeting(optimizer, lambda connection: self._find(connection, seen, error))
+        if found is not None:
+            raise_first(optimizer, found.errors, error)
+            step = self._go_on_from(found, own)
+        elif error is not None:
+            raise error
+        else:
+            step = optimizer.stats.steps
+            self._restore_extra(step, own, {})
+        if self._ledger.accountants:
+            is_exact = found is not None and bool(own) and found.holders.get(optimizer.rank) == own[-1]
+            self._ledger.restore(folder.read(own[-1])["extra"] if own else {}, step, is_exact)
+        self._owns_files, self._is_first, self._newest = True, not step, own[-1] if own else None
+        self._keep_newer_work()
         return step
 
     def save(self) -> Path:
-        """Write this rank's file, and delete old ones once all ranks have written theirs. Returns its path.
+        """Write this rank's file, and delete old ones once all ranks have tried. Returns its path.
 
-        After a ``NetworkError`` or the optimizer's ``close()`` it only writes, and waits for nobody.
+        Under "continue", a rank that cannot write only warns, provided that another has saved. After a
+        ``NetworkError`` or the optimizer's ``close()`` it only writes, and waits for nobody.
         """
-        optimizer = self._optimizer
+        optimizer, files = self._optimizer, self._folder.files
         if optimizer.status == "averaging":
             raise RuntimeError("save() cannot be called inside averaged(): leave the block first")
         if optimizer.status != "ready":
             self._claim_folder()
             step: int = optimizer.stats.steps
-            if step != self._latest:
+            if self._newest is None or self._newest[:2] != (step, resuming.origin_of(optimizer)[0]):
                 self._write(step)
-            return self._files.path(step)
+            return files.path(step)
 
         # This meeting also brings ranks that had fewer batches to the same step.
-        self._draw_launch()
-        step = optimizer.stats.steps
-        with raising_on_all_ranks(optimizer):
+        resuming.meeting(optimizer, _draw_launch)
+        step, error = optimizer.stats.steps, None
+        try:
             self._claim_folder()
             self._write(step)
-        if not optimizer.stats.lost_ranks:
-            self._complete = step
-        # A lost rank writes no more, so what it last had in common with the others must stay.
-        spared = self._complete if optimizer.stats.lost_ranks else -1
-        for old in [other for other in self._files.steps() if spared < other <= step][: -self._keep]:
-            self._files.path(old).unlink(missing_ok=True)
-        return self._files.path(step)
+        except (ValueError, OSError) as caught:
+            error = caught
+        mine = report(error), self._tolerant and self._owns_files and isinstance(error, OSError)
+        self._judge(resuming.meeting(optimizer, lambda link: gather(link.control, mine)), mine, error)
+        for old in [other for other in files.steps() if other <= step and error is None][: -self._keep]:
+            files.path(old).unlink(missing_ok=True)
+        return files.path(step)
 
-    def _rejoin(self) -> int:
-        """The network has supplied all but the extra objects, which come from the newest file."""
-        step: int = self._optimizer.stats.steps
-        self._owns_files, self._latest = True, None
-        for old, ranks in reversed(ranks_by_step(self._files.directory).items()):
-            if old <= step and (label := self._usable(old, ranks)) is not None:
-                self._load_extra(label.files.read(old))
-                self._latest = old
-                break
-        for name, part in self._extra.items():
-            if self._latest != step and not catch_up(part, self._latest, step):
+    def _judge(
+        self, outcomes: dict[int, Any] | None, mine: tuple[Report, bool], error: Exception | None
+    ) -> None:
+        """Raise or warn of the errors in a save. Each comes with whether training may go on after it."""
+        optimizer = self._optimizer
+        another_has_saved = outcomes is None or any(found is None for found, _ in outcomes.values())
+        errors = {}
+        for rank, (found, is_bearable) in (outcomes or {optimizer.rank: mine}).items():
+            if is_bearable and another_has_saved:
                 _log.warning(
-                    "%s rejoins at step %d, but %r is as it was at step %d: bring it up to date",
-                    *(node_name(self._optimizer, self._optimizer.rank), step, name, self._latest or 0),
+                    "%s could not save step %d, and trains on, since a restart can take the others' "
+                    "checkpoints: %s",
+                    *(node_name(optimizer, rank), optimizer.stats.steps, found[1]),
                 )
-        return step
+            else:
+                errors[rank] = found
+        raise_first(optimizer, errors, error)
 
-    def _load_extra(self, saved: dict[str, Any]) -> None:
+    def _find(self, connection: Connection, seen: list[Label], error: Exception | None) -> _Found:
+        """Choose a state with the other members, and send it if one of them lacks it."""
+        folder, control = self._folder, connection.control
+        steps = folder.files.steps()
+        while True:
+            news = gather(control, [report(error), seen, len(steps), folder.directory.is_dir(), _launch()])
+            errors, lists, counts, folders, launches = zip(*news.values(), strict=True)
+            if any(errors):
+                return _Found(dict(zip(news, errors, strict=True)), {})
+            labels = {rank: list(map(Label._make, rows)) for rank, rows in zip(news, lists, strict=True)}
+            holders = choose(labels, may_go_back=not self._tolerant and all(folders))
+            if not any(lists) and max(counts) > 1:  # a single one is a crash in the very first save
+                raise DisagreementError(
+                    f"no rank has a whole checkpoint in {folder.directory}: restore the damaged files, or "
+                    "choose another folder to start afresh"
+                )
+            connection.origin = max(launches), max((label.step for label in holders.values()), default=0)
+            if len(holders) in (0, len(news)):
+                return _Found({}, holders)
+            label = holders[connection.rank] if connection.rank == min(holders) else None
+            try:
+                return _Found(
+                    {}, holders, hand_out(control, label and self._common_part(label, folder.read(label)))
+                )
+            except SourceLostError:
+                _log.warning("%s was lost while it sent its checkpoint", control.name(min(holders)))
+
+    def _common_part(self, label: Label, saved: dict[str, Any]) -> dict[str, Any]:
+        """All that leaves a node. The other extra objects and the generators may speak of its data."""
+        schedulers = [name for name, part in self._extra.items() if isinstance(part, LRScheduler)]
+        return {
+            "model": saved["model"],
+            "optimizer": resuming.common_part(self._optimizer, saved["optimizer"], label.owner),
+            "extra": {name: saved["extra"][name] for name in schedulers},
+        }
+
+    def _go_on_from(self, found: _Found, own: list[Label]) -> int:
+        if not found.holders:
+            if self._folder.files.steps():
+                _log.warning("starting afresh: not all ranks can read the first checkpoint")
+            return 0
+        if found.received is not None or any(label.owner != rank for rank, label in found.holders.items()):
+            resuming.stop_method(self._optimizer)
+        # Only now, because the first call that needs the others gives all ranks the weights of rank 0.
+        label = found.holders.get(self._optimizer.rank)
+        if label is None:
+            assert found.received is not None
+            source, step = min(found.holders), found.holders[min(found.holders)].step
+            self._load(None, found.received)
+            _log.warning(
+                "%s has %s, and takes step %d from %s",
+                self._name,
+                f"checkpoints up to step {own[-1].step}" if own else "no checkpoint",
+                *(step, node_name(self._optimizer, source)),
+            )
+            self._restore_extra(step, own, found.received["extra"])
+            return step
+        saved = self._folder.read(label)
+        self._load(label, saved)
+        if label in own:
+            self._load_extra(saved["extra"])
+            restore_generators(saved["generators"])  # never another's, or both would draw the same numbers
+        else:
+            self._restore_extra(label.step, own, self._common_part(label, saved)["extra"])
+        return label.step
+
+    def _load(self, label: Label | None, saved: dict[str, Any]) -> None:
+        """The model and the optimizer, from a file with this ``label`` or as they were received."""
+        optimizer = self._optimizer
+        self._model.load_state_dict(saved["model"])
+        if label is None:
+            resuming.load_common_part(optimizer, saved["optimizer"])
+        elif label.portable or label.owner == optimizer.rank:
+            optimizer.load_state_dict(saved["optimizer"])
+        else:
+            resuming.load_common_part(optimizer, self._common_part(label, saved)["optimizer"])
+
+    def _restore_extra(self, step: int, own: list[Label], schedulers: dict[str, Any]) -> None:
+        """Without an own file of this ``step``: from the newest before it, but for these ``schedulers``."""
+        label = next((label for label in reversed(own) if label.step <= step), None)
+        others = self._folder.of_others(after=label.step if label else -1, until=step)
+        if self._extra and (other := next(others, None)) is not None and other.portable:
+            label = other
+        if self._extra and label is not None:
+            self._load_extra(self._folder.read(label)["extra"])
+        self._load_extra(schedulers)
+        saved_at = label.step if label else None
         for name, part in self._extra.items():
-            part.load_state_dict(saved["extra"][name])
+            if name in schedulers or is_accountant(part):
+                continue
+            if step and saved_at != step and not catch_up(part, saved_at, step):
+                _log.warning(
+                    "%s goes on at step %d, but %r is as it was at step %d: bring it up to date",
+                    *(self._name, step, name, saved_at or 0),
+                )
+            elif label is not None and label not in own and not isinstance(part, LRScheduler):
+                owner = node_name(self._optimizer, label.owner)
+                _log.warning("%s takes %r from the file of %s in its folder", self._name, name, owner)
 
-    def _draw_launch(self) -> None:
-        self._launch = int(self._optimizer.all_reduce(float(self._launch or secrets.randbits(52)), "max"))
+    def _load_extra(self, states: dict[str, Any]) -> None:
+        for name, part in self._extra.items():
+            if name in states and not is_accountant(part):
+                part.load_state_dict(states[name])
+
+    def _keep_newer_work(self) -> None:
+        """Save this rank's newest file from later saves, if the network has gone on from an earlier step."""
+        (launch, start), label = resuming.origin_of(self._optimizer), self._newest
+        if label is not None and label.launch != launch and label.step > start:
+            try:
+                fate = f"It is kept as {self._folder.set_aside(label)}"
+            except OSError as error:
+                fate = f"Copy it elsewhere, or a later save will replace it ({error})"
+            _log.warning(
+                "%s has a checkpoint of step %d, but the network went on from step %d without it. %s. A "
+                "restart of all ranks takes the checkpoint with the most steps that it can use",
+                *(self._name, label.step, start, fate),
+            )
+            self._newest = None
 
     def _claim_folder(self) -> None:
-        if not self._owns_files and self._files.steps():
+        if not self._owns_files and self._folder.files.steps():
             raise FileExistsError(
-                f"{self._files.directory} already holds checkpoints: call resume() before training to go on "
+                f"{self._folder.directory} already holds checkpoints: call resume() before training to go on "
                 "from them, or choose another folder"
             )
         self._owns_files = True
@@ -188,116 +305,22 @@ class Checkpoints:
         return {**self._given_identity, "the list of extra objects": sorted(self._extra), **shapes}
 
     def _write(self, step: int) -> None:
-        optimizer = self._optimizer
+        self._keep_newer_work()
         content = {
-            "format": _FORMAT,
-            "version": VERSION,
-            "launch": self._launch,
-            "first": self._latest is None,
-            "complete_on": None
-            if optimizer.status == "failed" or optimizer.stats.lost_ranks
-            else self._graph,
-            "identity": self._identity(),
-            "optimizer": optimizer.state_dict(),
+            "optimizer": self._optimizer.state_dict(),
             "model": self._model.state_dict(),
             "extra": {name: part.state_dict() for name, part in self._extra.items()},
             "generators": generator_states(),
         }
-        self._files.write(step, content)
-        self._latest = step
+        launch = resuming.origin_of(self._optimizer)[0]
+        self._newest, self._is_first = self._folder.write(step, launch, self._is_first, content), False
 
-    def _substitutes(self, after: int | None) -> dict[int, _Label]:
-        """For the steps ``after`` the last that all ranks have, the files of any rank that would load here.
 
-        A save that was merely cut short is left out if there is one before it, which resumes bit for bit.
-        """
-        newer = {
-            s: ranks
-            for s, ranks in ranks_by_step(self._files.directory).items()
-            if after is None or s > after
-        }
-        labels = {step: label for step, ranks in newer.items() if (label := self._usable(step, ranks))}
-        return {step: label for step, label in labels.items() if after is None or not label.complete}
+def _launch() -> int:
+    return 1 + secrets.randbits(52)
 
-    def _usable(self, step: int, ranks: list[int]) -> _Label | None:
-        """The lowest rank's file of this step that loads here, or this rank's own of the same launch."""
 
-        def label_of(rank: int) -> _Label | None:
-            try:
-                return self._inspect(RankFiles(self._files.directory, rank), step, quiet=True)
-            except ValueError:
-                if rank == self._files.rank:
-                    raise
-                return None
-
-        lowest = next(filter(None, map(label_of, ranks)), None)
-        if lowest is None or lowest.files.rank == self._files.rank or self._files.rank not in ranks:
-            return lowest
-        own = label_of(self._files.rank)
-        return own if own is not None and own.launch == lowest.launch else lowest
-
-    def _inspect(self, files: RankFiles, step: int, quiet: bool = False) -> _Label | None:
-        """A file's label, or None if it is damaged. Raises if it is sound, but not this run's."""
-        path = files.path(step)
-        try:
-            files.verify(step)
-            saved = files.read(step)
-        except MemoryError:
-            raise
-        except Exception as error:  # damaged bytes can raise anything in the readers
-            if not quiet:
-                _log.warning("skipping %s, which is damaged or unreadable (%s)", path, type(error).__name__)
-            return None
-        if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
-            raise ValueError(f"{path} is not a checkpoint of torchdqn: choose another folder")
-        if saved["version"] != VERSION:
-            raise ValueError(
-                f"{path} has format version {saved['version']}, but this release reads version {VERSION}: "
-                "upgrade torchdqn"
-            )
-        theirs, mine = saved["identity"], self._identity()
-        try:
-            for key in {**theirs, **mine}:
-                if theirs.get(key) != mine.get(key):
-                    raise ValueError(
-                        f"{key} is {theirs.get(key)!s:.200} there and {mine.get(key)!s:.200} here"
-                    )
-            self._optimizer.check_state_dict(saved["optimizer"])
-        except ValueError as error:
-            raise ValueError(
-                f"{path} belongs to another run: {error}. To start afresh, choose another folder"
-            ) from None
-        return _Label(saved["launch"], saved["first"], files, saved.get("complete_on") == self._graph)
-
-    def _newest_in_common(self, labels: dict[int, _Label]) -> int | None:
-        bound = math.inf
-        while True:
-            step = max((step for step in labels if step <= bound), default=-1)
-            launch = labels[step].launch if step >= 0 else 0
-            mine = torch.tensor([step, launch], dtype=torch.float64, device="cpu")
-            highest, negated = self._optimizer.all_reduce(torch.stack([mine, -mine]), "max")
-            oldest = -int(negated[0])
-            if oldest < 0:
-                return None
-            if torch.equal(highest, -negated):
-                return step
-            bound = oldest if highest[0] > oldest else oldest - 1
-
-    def _require_little_to_lose(self, steps: list[int], labels: dict[int, _Label]) -> None:
-        """With no step in common, starting afresh is right only after a crash in the very first save."""
-        advanced = len(steps) > 1 or not all(label.first for label in labels.values())
-        if self._optimizer.all_reduce(float(advanced), "max"):
-            newest = torch.zeros(self._optimizer.topology.size, dtype=torch.int64, device="cpu")
-            newest[self._optimizer.rank] = max(labels, default=0)
-            newest = self._optimizer.all_reduce(newest, "sum")
-            behind, ahead = int(newest.argmin()), int(newest.argmax())
-            raise DisagreementError(
-                f"no checkpoint in {self._files.directory} is whole and from one run on all ranks ("
-                f"{node_name(self._optimizer, behind)} can read up to step {newest[behind]:.0f}, "
-                f"{node_name(self._optimizer, ahead)} up to "
-                f"{newest[ahead]:.0f}): restore the missing files (with the shared exchange, a copy of any "
-                "rank's will do), or choose another folder to start afresh"
-            )
-        if steps:
-            path = self._files.path(steps[0])
-            _log.warning("starting afresh: not all ranks can read the step of %s, which will go", path)
+def _draw_launch(connection: Connection) -> None:
+    """For a program that saves without having called ``resume()``."""
+    if not connection.origin[0]:
+        connection.origin = max(gather(connection.control, _launch()).values()), 0

@@ -1,36 +1,25 @@
-"""Work on local files that fails on all ranks or on none."""
+"""Errors in one rank's files, which all ranks must learn of so that none waits."""
 
-import contextlib
-import math
-from collections.abc import Iterator
-
-import torch
+from collections.abc import Mapping
 
 from .._links.errors import DisagreementError
 from .._optim.contract.optimizer import DecentralizedOptimizer
 from .._optim.contract.trainers import node_name
 
-_MESSAGE_BYTES = 2000
+Report = tuple[bool, str] | None  # whether it is an OSError, and its text
 
 
-@contextlib.contextmanager
-def raising_on_all_ranks(optimizer: DecentralizedOptimizer) -> Iterator[None]:
-    """If the block raises ValueError or OSError on any rank, raise it on all, so that none waits."""
-    error: Exception | None = None
-    try:
-        yield
-    except (ValueError, OSError) as caught:
-        error = caught
-    culprit = optimizer.all_reduce(math.inf if error is None else float(optimizer.rank), "min")
-    if culprit == math.inf:
-        return
-    mine = torch.zeros(1 + _MESSAGE_BYTES, dtype=torch.int64, device="cpu")
-    if optimizer.rank == culprit:
-        text = str(error).encode(errors="replace")[:_MESSAGE_BYTES]
-        mine[: 1 + len(text)] = torch.tensor([isinstance(error, OSError), *text], device="cpu")
-    is_os_error, *codes = optimizer.all_reduce(mine, "sum").int().tolist()
-    message = bytes(codes).rstrip(b"\0").decode(errors="replace")
-    if is_os_error:
-        raise error or OSError(f"on {node_name(optimizer, int(culprit))}: {message}")
-    # Of this type, so that a rank which leaves at once gives the slower ones the same error.
-    raise DisagreementError(message) from None
+def report(error: Exception | None) -> Report:
+    return None if error is None else (isinstance(error, OSError), f"{error!s:.2000}")
+
+
+def raise_first(
+    optimizer: DecentralizedOptimizer, reports: Mapping[int, Report], own: Exception | None
+) -> None:
+    """Raise the error of the lowest rank that has reported one."""
+    for rank, found in reports.items():
+        if found is not None and found[0]:
+            raise own or OSError(f"on {node_name(optimizer, rank)}: {found[1]}")
+        if found is not None:
+            # Of this type, so that a rank which leaves at once gives the slower ones the same error.
+            raise DisagreementError(found[1]) from None

@@ -42,6 +42,14 @@ def dump(content: Any, stream: IO[bytes]) -> None:
     stream.flush()
 
 
+def verify(path: Path) -> None:
+    """Check a file's checksums, which ``torch.load`` does not do."""
+    with zipfile.ZipFile(path) as archive:
+        # All are zero after torch.serialization.set_crc32_options(False).
+        if any(member.CRC for member in archive.infolist()) and archive.testzip() is not None:
+            raise zipfile.BadZipFile("a checksum is wrong")
+
+
 def ranks_by_step(directory: Path) -> dict[int, list[int]]:
     """Which ranks have a file for each step, both in ascending order."""
     matches = (re.fullmatch(r"step(\d{9,})-rank(\d+)\.pt", path.name) for path in directory.glob("step*.pt"))
@@ -79,10 +87,3 @@ class RankFiles:
 
     def read(self, step: int) -> Any:
         return torch.load(self.path(step), map_location="cpu", weights_only=True)
-
-    def verify(self, step: int) -> None:
-        """Check the file's checksums, which ``torch.load`` does not do."""
-        with zipfile.ZipFile(self.path(step)) as archive:
-            # All are zero after torch.serialization.set_crc32_options(False).
-            if any(member.CRC for member in archive.infolist()) and archive.testzip() is not None:
-                raise zipfile.BadZipFile("a checksum is wrong")

@@ -14,6 +14,7 @@ from .._topology.topology import Topology, full_membership
 from .connection import Connection
 from .election import Standing
 from .endpoint import Traffic
+from .status import Status
 
 _managers: dict[tuple[int, World], "Manager"] = {}  # by process id, since a forked child inherits no links
 
@@ -30,6 +31,7 @@ class Manager:
         self._connections: dict[Connection, int] = {}  # the open ones, each with the thread that opened it
         self._finished_runs: deque[int] = deque(maxlen=16)
         self._multiplexer: Multiplexer | None = None
+        self._status = Status(world)
 
     @classmethod
     def of(cls, world: World) -> "Manager":
@@ -63,6 +65,7 @@ class Manager:
         connection = Connection(self.world, roster, links, traffic or Traffic(), description, self._forget)
         connection.min_ranks = min_ranks
         connection.allow(largest_payload)
+        self._status.follow(connection)
         self._connections[connection] = threading.get_ident()
         earlier = self.siblings(connection)
         try:
