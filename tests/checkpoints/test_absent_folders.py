@@ -104,6 +104,26 @@ def test_nothing_of_a_ranks_own_leaves_it(tmp_path, monkeypatch, method):
     assert state["optimizer"]["progress"]["diagnostics"] == {}
 
 
+def test_a_secure_sum_waits_for_its_third_rank_and_keeps_the_statistics_at_home(tmp_path):
+    def node(rank, late=None):
+        if rank == late:
+            current_node().block(lambda: False, patience=0.3)
+        model = nn.BatchNorm1d(1)
+        options = {"secure_sum": True, "weight": 1, "on_failure": "continue", "min_ranks": 2}
+        with AdaDQN(model.parameters(), model=model, **options) as optimizer:
+            checkpoints = Checkpoints(tmp_path / str(rank), model, optimizer)
+            if not checkpoints.resume():
+                (model(torch.tensor([[0.0], [20.0 * (rank + 1)]])) - 1).square().mean().backward()
+                optimizer.step()
+                checkpoints.save()
+        return model.bias.item(), model.running_mean.item()
+
+    bias = simulate(node, TRIO)[0][0]
+    shutil.rmtree(tmp_path / "1")
+    assert simulate(partial(node, late=0), TRIO) == [(bias, 1), (bias, 0), (bias, 3)]
+    assert bias > 0
+
+
 def test_ranks_that_have_paused_take_a_newer_checkpoint_from_one_that_comes(tmp_path):
     options = {"stochastic": True, "min_ranks": 2}
     before = run(tmp_path, 10, **options)

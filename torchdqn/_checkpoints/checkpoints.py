@@ -203,7 +203,7 @@ class Checkpoints:
         """All that leaves a node. The other extra objects and the generators may speak of its data."""
         schedulers = [name for name, part in self._extra.items() if isinstance(part, LRScheduler)]
         return {
-            "model": saved["model"],
+            "model": resuming.common_weights(self._optimizer, self._model, saved["model"]),
             "optimizer": resuming.common_part(self._optimizer, saved["optimizer"], label.owner),
             "extra": {name: saved["extra"][name] for name in schedulers},
         }
@@ -220,7 +220,10 @@ class Checkpoints:
         if label is None:
             assert found.received is not None
             source, step = min(found.holders), found.holders[min(found.holders)].step
-            self._load(None, found.received)
+            # A secure sum keeps BatchNorm's statistics at home.
+            weights = self._folder.read(own[-1])["model"] if own else self._model.state_dict()
+            weights.update(found.received["model"])
+            self._load(None, found.received | {"model": weights})
             _log.warning(
                 "%s has %s, and takes step %d from %s",
                 self._name,

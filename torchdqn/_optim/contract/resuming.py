@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from torch import nn
+
 from ..._group.connection import Connection
 from ..._group.endpoint import Traffic
 from ..network.barrier import Call
 from ..network.recovery import Stored
 from ..replica import saved_state
+from ..replica.modules import running_statistics
 from .optimizer import DecentralizedOptimizer
 
 Result = TypeVar("Result")
@@ -64,6 +67,15 @@ def common_part(optimizer: DecentralizedOptimizer, state: dict[str, Any], owner:
 def stop_method(optimizer: DecentralizedOptimizer) -> None:
     """Call this on all ranks before they load, in mid-run, states that need not fit together."""
     optimizer._replica.engine = None
+
+
+def common_weights(
+    optimizer: DecentralizedOptimizer, model: nn.Module, state: dict[str, Any]
+) -> dict[str, Any]:
+    """The entries of a model's ``state`` that another rank may see."""
+    hidden = set(map(id, running_statistics(model.modules()))) if optimizer._replica.is_secure else set()
+    own = {name for name, tensor in model.state_dict(keep_vars=True).items() if id(tensor) in hidden}
+    return {name: value for name, value in state.items() if name not in own}
 
 
 def load_common_part(optimizer: DecentralizedOptimizer, part: dict[str, Any]) -> None:

@@ -115,13 +115,14 @@ class Recovery:
 
     def _come_back(self, error: CutOffError, closing: bool) -> bool:
         connection, engine, steps = self._connection, self._replica.engine, self._replica.progress.steps
-        if engine is None and connection.outside:  # it lost the others while it entered
-            return connection.await_welcome(self._return_timeout, Standing(self._stored.steps))
+        needed = error.needed if isinstance(error, TooFewError) else 0
+        if engine is None and (connection.outside or not connection.generation):
+            # It has completed no call yet, so it is as a rank that has only just been started.
+            _log.warning("%s waits to start (%s)", connection.name, error.cause_only)
+            return connection.await_welcome(self._return_timeout, Standing(self._stored.steps, False, needed))
         if engine is None or not engine.rejoinable:
             return False
-        needed = 0
         if isinstance(error, TooFewError):
-            needed = error.needed
             _log.warning("%s pauses at step %d: %s", connection.name, steps, error.cause_only)
         else:
             _log.warning("%s is cut off, and waits to be taken back (%s)", connection.name, error.cause_only)
