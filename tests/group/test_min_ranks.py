@@ -114,6 +114,18 @@ def test_the_ranks_must_agree_on_min_ranks(other):
         simulate(lambda rank: train(rank, min_ranks=other if rank else 2), Topology.path(2))
 
 
+def test_a_rank_that_returns_with_other_settings_does_not_end_a_pause(caplog):
+    def node(rank):
+        if rank == 1:
+            train(rank, leavers={1: 3}, min_ranks=2)
+            with pytest.raises(ValueError, match="differ in lr"):
+                train(rank, min_ranks=2, lr=0.1)
+        return train(rank, min_ranks=2)
+
+    assert simulate(node, Topology.path(2))[0] == ([[]] * 40, pytest.approx(0.5))
+    assert "rank 0 waits on: the ranks differ in lr" in caplog.text
+
+
 def test_a_method_can_ask_for_a_pause(monkeypatch, caplog):
     def fussy(self, *arguments, exchange=SharedExchange._exchange):
         if len(self._network.membership.members) < 3:

@@ -3,7 +3,7 @@
 from collections import Counter
 
 import pytest
-from schedules import Absences, Schedule
+from schedules import Absences, Rosters, Schedule
 
 from torchdqn._checkpoints import checkpoints
 from torchdqn._group.endpoint import Endpoint
@@ -22,6 +22,10 @@ def test_no_step_is_lost_over_restarts_lost_folders_and_pauses():
         "pauses that ended",
         "late with newer work",
     }
+
+
+def test_nor_over_changes_of_the_roster():
+    assert sum(Rosters(seed).run()["rosters"] for seed in range(8)) > 8
 
 
 @pytest.mark.parametrize(

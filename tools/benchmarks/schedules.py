@@ -19,6 +19,9 @@ between. That must also show:
 - no step with fewer than ``min_ranks`` members, and no two runs at a time;
 - no lost step: a run starts from the most steps that any of its members' folders holds, with weights that
   the network had then, and a node that comes later with more steps keeps them.
+
+A third schedule adds rosters to these absences. Each adds or removes a member and may replace links. It is
+given to one node, and spreads slowly. The members of the last one must end together, and no removed node may.
 """
 
 import contextlib
@@ -36,12 +39,14 @@ from unittest import mock
 import networkx as nx
 import numpy as np
 import torch
-from faults import LAST_RETURN, Fault, Faults, Killed
+from faults import CLOSED, LAST_FAULT, LAST_RETURN, SILENT, Fault, Faults, Killed
 
-from torchdqn import AdaDQN, Checkpoints, simulate
+from torchdqn import AdaDQN, Checkpoints, Topology, simulate
 from torchdqn._checkpoints.files import RankFiles
 from torchdqn._group.connection import Connection
-from torchdqn._links.simulation import current_node
+from torchdqn._links.local import LocalLinks
+from torchdqn._links.simulation import Simulation, current_node
+from torchdqn._topology.membership import Membership
 
 LR, DIMENSION = 0.2, 3
 METHODS = {
@@ -168,7 +173,6 @@ class Absences(Schedule):
         self.method = self.method.replace("uneven", "shared")
         self.min_ranks = self.random.choice([None, *range(1, self.nodes + 1)])
         self.keep = self.random.randint(1, 2)
-        self.quorum = max(self.min_ranks or self.nodes, self.nodes // 2 + 1)
         self.counts = Counter()
         self.held = {}  # by rank, the most steps in its folder when it last started
         self.saved = Counter()  # by rank, the most steps that it has saved since its folder was last lost
@@ -217,9 +221,14 @@ class Absences(Schedule):
             assert all(np.array_equal(x, finished[min(finished)]) for x in finished.values()), (
                 "the weights differ"
             )
+        self.check_who_finished(finished, faults)
+
+    def check_who_finished(self, finished, faults):
+        size = len(self.without([]))
+        quorum = max(self.min_ranks or size, size // 2 + 1)
         lasting = self.without(fault for fault in faults if fault.mended_at is None)
         largest = max(nx.connected_components(lasting), key=len, default=set())
-        if self.blackout is None and len(largest) >= self.quorum and (self.min_ranks or not faults):
+        if self.blackout is None and len(largest) >= quorum and (self.min_ranks or not faults):
             assert finished.keys() == largest, f"{largest} were enough, but only {list(finished)} finished"
 
     def node(self, rank):
@@ -316,7 +325,116 @@ class Absences(Schedule):
         self.counts["runs"] += len(reached)
 
 
-def main(count=2000, first=0, kinds=(Schedule, Absences)):
+class Rosters(Absences):
+    def __init__(self, seed):
+        super().__init__(seed)
+        self.topology = Topology.complete(self.nodes)  # the links that a roster may use
+        self.used = self.random.randint(2, self.nodes - 1)  # ranks given out
+        self.min_ranks = self.min_ranks and self.random.randint(1, self.used)
+        self.roster = self.rewired(nx.empty_graph(self.used), 1)
+        self.known = dict.fromkeys(range(self.used), self.roster)  # as each node keeps it on its disk
+        self.changes = []  # the steps at which rosters are still to be issued
+
+    def rewired(self, graph, number):
+        draw, members = self.random, sorted(graph)
+        graph.remove_edges_from([edge for edge in graph.edges if draw.random() < 0.15])
+        while not nx.is_connected(graph) or (len(graph) > 1 and draw.random() < 0.6):
+            graph.add_edge(*draw.sample(members, 2))
+        matrix = np.eye(self.used)
+        matrix[np.ix_(members, members)] = Topology.from_graph(graph).matrix
+        return Membership(matrix, members, number)
+
+    def issue(self, simulation):
+        draw, graph = self.random, self.roster.graph.copy()
+        if self.used < self.nodes and draw.random() < 0.6:
+            graph.add_node(self.used)
+            self.used += 1
+        elif len(graph) > 1:
+            graph.remove_node(draw.choice(self.roster.members))
+        self.roster = self.rewired(graph, self.roster.epoch + 1)
+        self.counts["rosters"] += 1
+        alive = [rank for rank in graph if rank in self.known and simulation.nodes[rank].links]
+        for rank in [*set(graph).difference(self.known), draw.choice(alive or sorted(graph))]:
+            self.learn(simulation.nodes[rank], self.roster)
+
+    def learn(self, node, roster):
+        if node.rank in self.known and self.known[node.rank].epoch >= roster.epoch:
+            return
+        node.roster = self.known[node.rank] = roster
+        for links in node.links:
+            for peer in sorted(links.connected):
+                if self.refuses(node.rank, peer) and isinstance(links._others[peer], LocalLinks):
+                    links.cut(peer, *((CLOSED, SILENT) if node.rank in roster.members else (SILENT, CLOSED)))
+                    self.learn(node.simulation.nodes[peer], roster)
+        node.wake()
+
+    def refuses(self, rank, peer):
+        roster = self.known[rank]
+        return any(end < len(roster.matrix) and end not in roster.members for end in (rank, peer))
+
+    def spread(self, simulation, chance):
+        """Over each wire that one end's roster asks for. A removed node passes nothing on."""
+        for a, b in itertools.permutations(sorted(self.known), 2):
+            ours, theirs, nodes = self.known[a], self.known[b], simulation.nodes
+            is_open = nodes[a].links and nodes[b].links and frozenset((a, b)) not in simulation.severed
+            is_asked_for = ours.graph.has_edge(a, b) or theirs.graph.has_edge(a, b)
+            is_news = ours.epoch > theirs.epoch and a in ours.members
+            if is_open and is_asked_for and is_news and self.random.random() < chance:
+                self.learn(nodes[b], ours)
+
+    def launch(self, late, is_last=False):
+        self.changes = [
+            self.random.randint(0, LAST_FAULT) for _ in range(0 if is_last else self.random.randint(0, 2))
+        ]
+        self.final = {}
+        super().launch(late, is_last)
+
+    def before_message(self, links):
+        simulation = links._node.simulation
+        if self.changes and self.step >= min(self.changes) and self.random.random() < 0.3:
+            self.changes.remove(min(self.changes))
+            self.issue(simulation)
+        self.spread(simulation, 0.2)
+        super().before_message(links)
+
+    def is_dead(self, rank):
+        return rank not in self.known or super().is_dead(rank)
+
+    def train(self, rank):
+        current_node().roster = self.known[rank]
+        x = super().train(rank)
+        self.final[rank] = self.optimizers[rank]._session.connection.roster.epoch
+        return x
+
+    def without(self, faults):
+        return nx.intersection(super().without(faults), self.roster.graph)
+
+    def check_who_finished(self, finished, faults):
+        if all(self.known[rank] is self.roster for rank in finished) and finished:
+            assert {self.final[rank] for rank in finished} == {self.roster.epoch}, "a roster was not taken up"
+            assert finished.keys() <= set(self.roster.members), "a removed node has finished"
+        if all(self.known[rank] is self.roster for rank in self.roster.members):
+            super().check_who_finished(finished, faults)
+
+    @contextlib.contextmanager
+    def injected(self):
+        def pair(links, peer, plain=LocalLinks.pair):
+            rank = links._node.rank
+            if peer in self.known and not self.refuses(rank, peer) and not self.refuses(peer, rank):
+                plain(links, peer)
+
+        with super().injected(), mock.patch.object(LocalLinks, "pair", pair):
+
+            def pass_turn(simulation, plain=Simulation.pass_turn):
+                for _ in range(0 if simulation.runnable else self.nodes):
+                    self.spread(simulation, 1)
+                plain(simulation)
+
+            with mock.patch.object(Simulation, "pass_turn", pass_turn):
+                yield
+
+
+def main(count=2000, first=0, kinds=(Schedule, Absences, Rosters)):
     logging.disable(logging.WARNING)
     torch.set_num_threads(1)
     totals = Counter(failed=0)

@@ -30,8 +30,9 @@ class Kind(IntEnum):
     INVALID = 0  # a node's last result must not be used
     OFFERED = 1  # an unused link is ready
     OUTRANKED = 2  # it leads to another part that went on too, and has a lower rank
-    CLOSED = 3
-    UNREACHABLE = 4
+    ROSTER = 3  # the witness has a newer roster, whose number stands in place of a peer
+    CLOSED = 4
+    UNREACHABLE = 5
 
 
 class Fact(NamedTuple):
@@ -162,6 +163,8 @@ def _decode(endpoint: Endpoint, peer: int, payload: Tensor | None) -> tuple[set[
         return set(), False
     final, *numbers = payload.numpy().view("<u2").tolist() if payload.numel() % 6 == 2 else [-1]
     facts, size = set(map(Fact, numbers[::3], numbers[1::3], numbers[2::3])), len(endpoint.roster.matrix)
-    if final not in (0, 1) or any(kind > Kind.UNREACHABLE or max(a, b) >= size for kind, a, b in facts):
+    if final not in (0, 1) or any(
+        kind > Kind.UNREACHABLE or a >= size or (b >= size and kind != Kind.ROSTER) for kind, a, b in facts
+    ):
         endpoint.fail(peer, "is out of step (make the same calls on every rank)")
     return facts, bool(final)

@@ -21,11 +21,16 @@ from .endpoint import GIVEN_UP, AlreadyRunning, Endpoint, Traffic
 from .handshake import Handshake, require_equal
 from .inbox import Inbox, TrainingInbox, Worker
 from .network import Combine, Network
+from .rosters import newer_roster
 from .sharing import hand_out
 from .startup import meet_neighbours
 from .waiting import Wait, start_anew
 
 _TEXT_LIMIT = 1 << 25
+_FIXED_MEMBERS = (
+    'the running network has on_failure="raise", which takes no new member. Restart all ranks from a '
+    'checkpoint, or train with on_failure="continue"'
+)
 _log = logging.getLogger("torchdqn")
 
 
@@ -73,7 +78,7 @@ class Connection(Endpoint):
 
     def start(self, tolerant: bool, standing: Standing) -> None:
         """Start with the others, or get a ``welcome`` from them if they have trained already."""
-        if self.min_ranks:
+        if self.min_ranks or self.world.roster() is not None:  # the ranks' rosters may differ yet
             start_anew(self, self.handshake)
             self._wait_to_start(tolerant, standing)
             return
@@ -86,7 +91,8 @@ class Connection(Endpoint):
                 self.links.ticket = self.links.ticket._replace(
                     run=int(self.control.reduce(own, torch.maximum))
                 )
-            self.starting, self.tolerant, self.last_members = False, tolerant, self.membership.members
+            self.starting, self.tolerant = False, tolerant
+            self.note_members()
         except AlreadyRunning as news:
             # Neighbours that were restarted too may be waiting for this rank to start with them.
             self.notify(self.handshake.greeted, news)
@@ -155,6 +161,16 @@ class Connection(Endpoint):
         while admission.extend(self, self._setup, snapshot):
             self.training.agree()
 
+    def turn_newcomers_away(self) -> None:
+        """Where losses are not tolerated, no new roster is either. Tell those that it adds. Never blocks."""
+        if self.tolerant or (roster := newer_roster(self)) is None:
+            return
+        self.handshake.refusal = _FIXED_MEMBERS
+        new = [peer for peer in roster.weights(self.rank) if peer not in self.roster.members]
+        for peer in set(new) - self.links.connected - self.links.dialling:
+            self.handshake.dial(peer)
+        self.handshake.exchange(new)
+
     def await_welcome(self, seconds: float, standing: Standing) -> bool:
         """Leave the membership, and wait to be admitted again."""
         self.outside, self.welcome, self.paused = True, None, True
@@ -175,7 +191,8 @@ class Connection(Endpoint):
             adopt(welcome.snapshot)
             self.take_up(welcome.membership, welcome.generation)
             self.earlier_members = tuple(rank for rank in welcome.membership.members if rank != self.rank)
-            self.outside, self.last_members = False, self.membership.members
+            self.outside = False
+            self.note_members()
             self.training.agree()
             return
         if not welcome.afresh:
@@ -184,7 +201,8 @@ class Connection(Endpoint):
             adopt(state if own is None else None)
         elif absent := set(self.roster.members).difference(self.membership.members):
             _log.warning("%s starts without %s, which can join later", self.name, self.world.names(absent))
-        self.outside, self.last_members = False, self.membership.members
+        self.outside = False
+        self.note_members()
 
     @contextlib.contextmanager
     def alone(self) -> Iterator[None]:
@@ -230,12 +248,12 @@ class Connection(Endpoint):
     def _wait_to_start(self, tolerant: bool, standing: Standing) -> None:
         self.starting, self.tolerant, self.outside = False, True, True
         absent = self._wait(self.links.start_timeout, standing)
-        if self.welcome is None and self.min_ranks:
+        if self.welcome is None and (self.min_ranks or self.world.roster() is not None):
             lacking = f" (it lacks {self.world.names(absent)})" if absent else ""
+            rule = "min_ranks and more than half of all ranks" if self.min_ranks else "all ranks"
             raise NetworkError(
-                f"{self.name} could not start in time{lacking}: that takes {self.quorum} ranks, which is at "
-                "least min_ranks and more than half of all, or a neighbour that is taking steps; start the "
-                "others, or raise timeout",
+                f"{self.name} could not start in time{lacking}: that takes {rule}, here {self.quorum}, or a "
+                "neighbour that is taking steps; start the others, or raise timeout",
                 min(absent, default=self.rank),
                 0,
             )

@@ -58,7 +58,8 @@ class Election:
         self.verdicts: dict[int, Founding | None] = {}  # how each peer's wait has ended
         self._endpoint = endpoint
         run, epoch = endpoint.links.ticket.run, endpoint.membership.epoch
-        last = list(endpoint.last_members) if len(endpoint.last_members) >= endpoint.floor else []
+        last = [rank for rank in endpoint.last_members if rank in endpoint.roster.members]
+        last = last if len(last) >= endpoint.floor else []
         own = Entry(time.time_ns(), 0, [], *standing, run, epoch, last, endpoint.roster.epoch)
         self._table = {endpoint.rank: own}
         self._waiting: set[int] = set()  # peers that have sent a table on the present link
@@ -155,10 +156,8 @@ class Election:
 
     def _holds_last_members(self) -> bool:
         marks = {rank: (self._table[rank].epoch, self._table[rank].last) for rank in self._group}
-        roster = self._endpoint.roster.members
         return any(
-            last and all(marks.get(rank) == (epoch, last) for rank in last if rank in roster)
-            for epoch, last in marks.values()
+            last and all(marks.get(rank) == (epoch, last) for rank in last) for epoch, last in marks.values()
         )
 
     def _connected(self) -> "nx.Graph[int]":

@@ -84,6 +84,11 @@ class Endpoint:
         size = len(self.roster.members)
         return max(self.min_ranks, size // 2 + 1) if self.min_ranks else size
 
+    def note_members(self) -> None:
+        """This rank is among the members now."""
+        members = self.membership.members
+        self.last_members = members if len(members) >= self.floor else ()
+
     def take_up(self, membership: Membership, generation: int) -> None:
         """``change`` from outside, where none of the links is one that this rank had as a member."""
         self.weights, self.generation, self.earlier_members = {}, generation, ()
@@ -98,7 +103,7 @@ class Endpoint:
             self.links.outages[peer] = GIVEN_UP  # so that it is dialled like any lost link
         self.membership, self.weights, self.peers = membership, weights, peers
         if not self.outside:
-            self.last_members = membership.members
+            self.note_members()
         self.intact = len(membership.edges) == len(self.roster.edges)
         self.offers = frozenset()
         self.sent.clear()

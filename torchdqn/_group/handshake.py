@@ -71,16 +71,19 @@ class Handshake:
         self.keep_dialling(unused)
         self.exchange(unused)
         facts = []
-        for peer in sorted(self.heard.keys() & self.greeted.keys() & set(unused)):
+        for peer in sorted(self.alike().intersection(unused)):
             mine, theirs = self.greeted[peer], self.heard[peer]
-            if self._expected(theirs) != _described(theirs):
-                continue
             if mine.leader is not None and theirs.leader is not None:
                 if theirs.leader < mine.leader:
                     facts.append(Fact(Kind.OUTRANKED, self._endpoint.rank, peer))
             elif self.refusal is None:
                 facts.append(Fact(Kind.OFFERED, self._endpoint.rank, peer))
         return facts
+
+    def alike(self) -> set[int]:
+        """The peers that were greeted, and have answered with the same description."""
+        greeted = self.heard.keys() & self.greeted.keys()
+        return {peer for peer in greeted if self._expected(self.heard[peer]) == _described(self.heard[peer])}
 
     def require_alike(self) -> None:
         for peer, hello in sorted(self.heard.items()):

@@ -59,8 +59,9 @@ class Manager:
         If they are training already, the connection is ``outside`` and holds their ``welcome``. They
         go on from this rank's checkpoint if they have paused at fewer than its ``saved_steps``.
         """
-        roster, peers = full_membership(topology), topology.neighbours(self.world.rank)
         links = self._new_links(timeout)
+        roster = self.world.roster() or full_membership(topology)
+        peers = tuple(roster.weights(self.world.rank))
         links.ticket = Ticket(finished=tuple(self._finished_runs))
         connection = Connection(self.world, roster, links, traffic or Traffic(), description, self._forget)
         connection.min_ranks = min_ranks

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._links.errors import DisagreementError, NetworkError
 from .._links.links import Channel
 from .._topology.membership import Membership
+from . import rosters
 from .agreement import Fact, Kind, TooFewError, decide, survivors
 from .endpoint import Endpoint
 from .inbox import Inbox
@@ -114,7 +115,7 @@ class Network:
         self.endpoint.fail(peer, reason)
 
     def agree(self, invalid: bool = False) -> bool:
-        """If losses are tolerated, settle on what is left. True after a loss, or an ``invalid`` result.
+        """If losses are tolerated, settle on what is left. True after a change, or an ``invalid`` result.
 
         Nobody is admitted here. Links that are ready are only noted, for the start of the next step.
         """
@@ -122,12 +123,19 @@ class Network:
         if not endpoint.tolerant:
             return False
         own = [Fact(Kind.INVALID)] * invalid + self._survey()
+        roster = rosters.newer_roster(endpoint) if self._channel == Channel.TRAINING else None
+        own += [] if roster is None else [rosters.report(self.rank, roster)]
         facts = decide(endpoint, own, self.post, lambda peers: self.collect(peers=peers))
-        changed = any(fact.kind != Kind.OFFERED for fact in facts)
+        changed = any(fact.kind not in (Kind.OFFERED, Kind.ROSTER) for fact in facts)
         if changed:
             self._go_on_with(survivors(endpoint, facts))
         elif self._channel == Channel.TRAINING:
-            endpoint.offers = frozenset((fact.witness, fact.peer) for fact in facts)
+            endpoint.offers = frozenset((a, b) for kind, a, b in facts if kind == Kind.OFFERED)
+        if roster is not None and all(
+            rosters.report(rank, roster) in facts for rank in self.membership.members
+        ):
+            rosters.switch(endpoint, roster)
+            changed = True
         endpoint.earlier_members = ()
         if self._channel == Channel.TRAINING:
             self.require_enough()

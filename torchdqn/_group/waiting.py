@@ -5,13 +5,14 @@ import time
 from functools import partial
 
 from .._links.errors import DisagreementError, NetworkError
-from .._links.links import Channel
+from .._links.links import Channel, Outage
 from .admission import Welcome, read_welcome
 from .agreement import CutOffError
 from .election import Election, Founding, Standing
 from .endpoint import GIVEN_UP, Endpoint
 from .handshake import Handshake
 from .network import Network
+from .rosters import newer_roster, require_member
 from .sharing import hand_out
 from .startup import POLL_SECONDS, QUIET_SECONDS, REMINDER_SECONDS, WaitLog
 
@@ -28,6 +29,7 @@ class Wait:
         self._handshake = handshake
         self._standing = standing
         self._setup = setup
+        self._mistake = ""
         self._log = WaitLog(self._endpoint)
         self._next_notice = time.monotonic() + QUIET_SECONDS
 
@@ -35,8 +37,14 @@ class Wait:
         """None if nothing has come of it within ``seconds``."""
         endpoint, deadline = self._endpoint, time.monotonic() + seconds
         while True:
+            require_member(endpoint)
+            if (roster := newer_roster(endpoint)) is not None:
+                endpoint.change(roster.restricted([endpoint.rank], [], endpoint.membership.epoch))
+                start_anew(endpoint, self._handshake)
             election = Election(endpoint, self._standing)
             if (outcome := self._await(election, deadline)) is None:
+                if self._is_outdated():
+                    continue
                 return None
             founding = outcome if isinstance(outcome, Founding) else None
             election.end(founding, set(self._handshake.greeted))
@@ -47,20 +55,22 @@ class Wait:
                 return welcome
             start_anew(endpoint, self._handshake)
 
+    def _is_outdated(self) -> bool:
+        return self._endpoint.world.removed or newer_roster(self._endpoint) is not None
+
     def _await(self, election: Election, deadline: float) -> Welcome | Founding | None:
         endpoint, handshake, links = self._endpoint, self._handshake, self._links
         welcomes = {peer: links.inbox[peer, Channel.WELCOME] for peer in endpoint.peers}
         grace, enough_since = min(GRACE_SECONDS, links.timeout / 2), None
 
         def has_news() -> bool:
-            return (
-                handshake.has_work() or election.has_news() or any(welcomes.values()) or bool(links.outages)
-            )
+            has_messages = handshake.has_work() or election.has_news() or any(welcomes.values())
+            return has_messages or bool(self._ended()) or self._is_outdated()
 
-        while time.monotonic() < deadline or enough_since is not None:
+        while (time.monotonic() < deadline or enough_since is not None) and not self._is_outdated():
             self._greet()
             election.forget_all_but(set(handshake.greeted))
-            election.exchange(set(handshake.greeted))
+            election.exchange(handshake.alike())
             for peer, messages in welcomes.items():
                 if messages and (welcome := read_welcome(endpoint, peer)) is not None:
                     return welcome
@@ -82,27 +92,41 @@ class Wait:
     def _greet(self) -> None:
         endpoint, handshake = self._endpoint, self._handshake
         handshake.exchange(endpoint.peers)
-        handshake.require_alike()
         for peer, hello in handshake.heard.items():
             if hello.refusal is not None:
                 raise NetworkError(f"{endpoint.name} cannot rejoin: {hello.refusal}", peer, 0)
-        for peer, outage in sorted(self._links.outages.items()):
-            if outage.incompatible and not self._standing.trained:
-                raise DisagreementError(f"{endpoint.world.name(peer)} {outage.reason}")
+        try:
+            handshake.require_alike()
+            for peer, outage in self._ended().items():
+                if outage.incompatible:
+                    raise DisagreementError(f"{endpoint.world.name(peer)} {outage.reason}")
+        except DisagreementError as mistake:
+            if not self._standing.trained:
+                raise
+            if str(mistake) != self._mistake:  # a rank that was started wrongly must not end this one
+                self._mistake = str(mistake)
+                _log.warning("%s waits on: %s", endpoint.name, mistake)
+            if any(outage.incompatible for outage in self._ended().values()):
+                self._links.wait_until(lambda: False, POLL_SECONDS)  # a new link would end at once
         handshake.keep_dialling(endpoint.peers)
+
+    def _ended(self) -> dict[int, Outage]:
+        outages = dict(self._links.outages)
+        return {peer: outages[peer] for peer in self._endpoint.peers if peer in outages}
 
     def _report(self, election: Election) -> None:
         endpoint, now, self.absent = self._endpoint, time.monotonic(), election.absent
         self._log.update([peer for peer in endpoint.peers if peer not in self._handshake.heard])
-        is_short = len(endpoint.roster.members) - len(self.absent) < election.needed
-        if endpoint.min_ranks and is_short and now >= self._next_notice and not endpoint.world.simulated:
+        # Without min_ranks the usual wait is for one neighbour's welcome, of which the log above speaks.
+        is_short = endpoint.min_ranks and len(endpoint.roster.members) - len(self.absent) < election.needed
+        if is_short and now >= self._next_notice and not endpoint.world.simulated:
             self._next_notice = now + REMINDER_SECONDS
             doing = (
                 f"is paused at step {self._standing.steps}" if self._standing.trained else "does not start"
             )
             _log.warning(
                 "%s %s until %d ranks are together: waiting for %s",
-                *(endpoint.name, doing, election.needed, endpoint.world.names(self.absent)),
+                *(endpoint.name, doing, election.needed, endpoint.world.names(self.absent) or "a new member"),
             )
 
     def _found(self, election: Election, founding: Founding) -> Welcome | None:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
+from .._topology.membership import Membership
 from .._topology.topology import Topology
 
 Result = TypeVar("Result")
@@ -29,6 +30,7 @@ class SimulatedNode(threading.Thread):
         self.rank = rank
         self.links: list[Any] = []
         self.manager: Any = None
+        self.roster: Membership | None = None  # as a site with an administrator has one
         self.patience = math.inf  # finite while it waits for something that may rightly never come
         self.at_exit: list[Callable[[], None]] = []
         self.stuck = False  # woken only because no node can go on

@@ -64,10 +64,14 @@ class World:
     @property
     def removed(self) -> bool:
         """Whether this site was removed from its network."""
-        return self.site is not None and self.site.removed
+        if self.site is not None:
+            return self.site.removed
+        return (roster := self.roster()) is not None and self.rank not in roster.members
 
     def roster(self) -> Membership | None:
-        """The newest of a network with an administrator. It may change at any time; its epoch is its number."""
+        """The newest, if there is an administrator. It may change at any time; its epoch is its number."""
+        if self.simulated is not None:
+            return self.simulated.roster
         return None if self.site is None or self.site.roster is None else self.site.roster.membership
 
     def name(self, rank: int) -> str:

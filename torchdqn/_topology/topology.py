@@ -1,5 +1,6 @@
 """The public description of who talks to whom."""
 
+import functools
 import math
 import operator
 import os
@@ -182,6 +183,12 @@ class Topology:
 def full_membership(topology: Topology) -> Membership:
     """The membership at the start, with every node and link."""
     return topology._membership
+
+
+@functools.lru_cache(maxsize=4)
+def without_gaps(roster: Membership) -> Topology:
+    """A roster's graph, with its members numbered from 0."""
+    return Topology(roster.matrix[np.ix_(roster.members, roster.members)])
 
 
 def summary(topology: Topology) -> str:

@@ -343,8 +343,11 @@ class DecentralizedOptimizer(Optimizer):
         is_portable = self._plan.is_portable(replica.mode, replica.choices)
         return torch_state | saved_state.laid_out(saved, (in_use or numbers[:1] or [0]), is_portable)
 
-    def _checked(self, state_dict: dict[str, Any]) -> saved_state.Saved:
-        saved = saved_state.checked(state_dict, self._identity(), self._plan, self.topology)
+    def _checked(self, state_dict: dict[str, Any], owner: int | None = None) -> saved_state.Saved:
+        """As the rank ``owner`` would load it, by default this one."""
+        identity = self._identity() | ({} if owner is None else {saved_state.RANK: owner})
+        has_roster = self._session.world.roster() is not None
+        saved = saved_state.checked(state_dict, identity, self._plan, self.topology, has_roster)
         saved_state.require_same_groups(state_dict["param_groups"], self.param_groups)
         return saved
 

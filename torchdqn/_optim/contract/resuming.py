@@ -41,13 +41,13 @@ def offer(optimizer: DecentralizedOptimizer, steps: int, load: Callable[[], None
 
 def is_portable(optimizer: DecentralizedOptimizer, state: dict[str, Any], owner: int) -> bool:
     """Whether any rank can load this state as it is. ``ValueError`` if ``owner`` could not load it here."""
-    saved = _checked(optimizer, state, owner)
+    saved = optimizer._checked(state, owner)
     return optimizer._plan.is_portable(saved["mode"], saved["choices"])
 
 
 def common_part(optimizer: DecentralizedOptimizer, state: dict[str, Any], owner: int) -> dict[str, Any]:
     """What another rank can use of ``owner``'s state. It holds no residual, tracker or loss of the owner."""
-    saved = _checked(optimizer, state, owner)
+    saved = optimizer._checked(state, owner)
     engine = saved["engine"]
     if engine is not None and optimizer._plan.is_portable(saved["mode"], saved["choices"]):
         engine = engine | {"method": engine["method"] | {"own": None}}
@@ -82,10 +82,3 @@ def load_common_part(optimizer: DecentralizedOptimizer, part: dict[str, Any]) ->
     """All ranks then restart their method, as after a loss."""
     own = {"identity": part["identity"] | {saved_state.RANK: optimizer.rank}}
     optimizer.load_state_dict({**part, **own, "state": {}})
-
-
-def _checked(optimizer: DecentralizedOptimizer, state: dict[str, Any], owner: int) -> saved_state.Saved:
-    identity = optimizer._identity() | {saved_state.RANK: owner}
-    saved = saved_state.checked(state, identity, optimizer._plan, optimizer.topology)
-    saved_state.require_same_groups(state["param_groups"], optimizer.param_groups)
-    return saved

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from ..._group.agreement import CutOffError, TooFewError
 from ..._group.connection import Connection
 from ..._group.election import Standing
+from ..._group.rosters import require_member
 from ..._methods.interrupts import deferred_interrupt
 from ..replica.replica import Replica
 
@@ -61,6 +62,7 @@ class Recovery:
         if self._connection.offers:
             self._connection.admit(self._replica.snapshot)
         self.inform_method()
+        self._connection.turn_newcomers_away()
 
     def after_step(self) -> None:
         """A method answers the changes within its own step itself."""
@@ -115,6 +117,7 @@ class Recovery:
 
     def _come_back(self, error: CutOffError, closing: bool) -> bool:
         connection, engine, steps = self._connection, self._replica.engine, self._replica.progress.steps
+        require_member(connection)
         needed = error.needed if isinstance(error, TooFewError) else 0
         if engine is None and (connection.outside or not connection.generation):
             # It has completed no call yet, so it is as a rank that has only just been started.

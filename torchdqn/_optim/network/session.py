@@ -16,7 +16,7 @@ from ..._group.manager import Manager
 from ..._group.secure_sum import FEWEST
 from ..._links.errors import DisagreementError, NetworkError
 from ..._links.world import World
-from ..._topology.topology import Topology
+from ..._topology.topology import Topology, without_gaps
 from ..engines.engine import FULL_GRADIENT
 from ..replica.replica import Replica
 from ..replica.saved_state import Saved
@@ -57,7 +57,7 @@ class Session:
 
     def __init__(self, topology: Topology | None, policy: FailurePolicy, replica: Replica) -> None:
         self.world = World.find(topology)
-        self.topology = self.world.fitted(topology)
+        self._topology = self.world.fitted(topology)
         if (policy.min_ranks or 0) > self.world.size:
             raise ValueError(
                 f"min_ranks is {policy.min_ranks}, but the world size is {self.world.size}, so training "
@@ -83,6 +83,12 @@ class Session:
         return None if self._connected is None else self._connected.connection
 
     @property
+    def topology(self) -> Topology:
+        if (roster := self.world.roster()) is None:
+            return self._topology
+        return without_gaps(roster if self.connection is None else self.connection.roster)
+
+    @property
     def is_newcomer(self) -> bool:
         """Whether this rank has entered a running network, and not yet taken a step there."""
         return self._connected is not None and self._connected.recovery.newcomer
@@ -104,7 +110,8 @@ class Session:
     def lost_ranks(self) -> list[int]:
         if self.connection is None:
             return []
-        return sorted(set(self.connection.roster.members).difference(self.connection.membership.members))
+        lost = set(self.connection.roster.members).difference(self.connection.membership.members)
+        return sorted(lost.intersection((self.world.roster() or self.connection.roster).members))
 
     @property
     def waited(self) -> float:

@@ -68,8 +68,13 @@ def record_of(state_dict: Any, rank: int | None = None) -> dict[str, Any]:
     return whole | {"engine": record["engine"]} if "version" in whole else record
 
 
-def checked(state_dict: Any, identity: dict[str, Any], plan: Plan, topology: Topology) -> Saved:
-    """The saved part of ``state_dict`` in today's format, if an optimizer like this can go on from it."""
+def checked(
+    state_dict: Any, identity: dict[str, Any], plan: Plan, topology: Topology, has_roster: bool
+) -> Saved:
+    """The saved part of ``state_dict`` in today's format, if an optimizer like this can go on from it.
+
+    In a network that ``has_roster`` the graph may have changed since, for any method.
+    """
     record = record_of(state_dict, identity[RANK])
     if record["version"] not in range(1, VERSION + 1):
         raise ValueError(
@@ -82,7 +87,8 @@ def checked(state_dict: Any, identity: dict[str, Any], plan: Plan, topology: Top
         # A state is portable only from version 2 on, and a migration may need the graph of the run.
         portable = record["version"] > 1 and plan.is_portable(record["mode"], record["choices"])
         differences = [key for key in (RANK, TOPOLOGY) if record["identity"][key] != identity[key]]
-        if differences and not portable:
+        regrouped = has_roster and differences == [TOPOLOGY] and record["version"] > 1
+        if differences and not (portable or regrouped):
             raise _misfit(differences[0], record["identity"], identity)
         record = migrated(record, topology)
         saved = cast(Saved, {key: record[key] for key in Saved.__annotations__})
@@ -93,7 +99,9 @@ def checked(state_dict: Any, identity: dict[str, Any], plan: Plan, topology: Top
         if key not in differences and identity.get(key) != value:
             raise _misfit(key, saved["identity"], identity)
     plan.require_compatible(saved["mode"], saved["choices"])
-    if differences and (engine := saved["engine"]) is not None:
+    if differences and not portable:
+        saved["interrupted"] = True
+    elif differences and (engine := saved["engine"]) is not None:
         saved["engine"] = _with_own(engine, None)
     return saved
 
