@@ -12,11 +12,12 @@ import pytest
 import scipy.signal
 import torch
 from loopback_sites import make_sites
+from processes import kill, run_ranks, was_restarted
 from small_models import vector
 from torch import nn
 
-from torchdqn import AdaDQN, NetworkError, Topology, simulate
-from torchdqn._group import fixed_point
+from torchdqn import AdaDQN, Checkpoints, NetworkError, Topology, simulate
+from torchdqn._group import fixed_point, masks
 from torchdqn._links.links import Channel
 from torchdqn._links.local import LocalLinks
 from torchdqn._links.simulation import current_node
@@ -307,3 +308,42 @@ def test_a_key_that_a_site_has_not_signed_is_refused():
     assert simulate(partial(node, forger=None), TRIO) == [3] * 3
     with pytest.raises(NetworkError, match="rank 2 has no valid key"):
         simulate(partial(node, forger=2), TRIO)
+
+
+def dying_and_resuming(folder, rank):
+    """Rank 2 dies and returns. Then all go back to a checkpoint. Each stream's masks are written down."""
+    cipher = masks.Cipher
+
+    class Recorded:
+        def __init__(self, *arguments):
+            self.inner = cipher(*arguments).encryptor()
+
+        def encryptor(self):
+            return self
+
+        def update(self, zeros):
+            with (folder / f"masks{rank}").open("a") as file:
+                print((mask := self.inner.update(zeros))[:16].hex(), file=file)
+            return mask
+
+    masks.Cipher = Recorded
+    for end in (12, 16):
+        model, optimizer = make(8, norm=True, on_failure="continue", min_ranks=3, timeout=20)
+        checkpoints = Checkpoints(folder / str(rank), model, optimizer)
+        with optimizer:
+            checkpoints.resume()
+            while (steps := optimizer.stats.steps) < end:
+                if (rank, steps, was_restarted()) == (2, 6, False):
+                    kill()
+                train(model, optimizer, steps + 1)
+                if optimizer.stats.steps in (4, 9):
+                    checkpoints.save()
+    return vector(model).tolist(), optimizer.stats.lost_ranks
+
+
+def test_no_mask_repeats_over_a_death_a_restart_and_a_resume(tmp_path):
+    results = run_ranks(partial(dying_and_resuming, tmp_path), 3, restarted=[2])
+    assert results == [(results[0][0], [])] * 3
+    used = [(tmp_path / f"masks{rank}").read_text().split() for rank in range(3)]
+    assert all(len(set(own)) == len(own) > 2 * 19 for own in used)
+    assert max(Counter(mask for own in used for mask in own).values()) == 2  # the two ends of a pair

@@ -31,6 +31,18 @@ def test_the_transformer_beats_letter_frequencies(tmp_path):
     assert list(tmp_path.glob("runs/transformer/rank1/events*"))
 
 
+def test_opacus_learns_and_goes_on_with_the_privacy_that_it_has_spent(tmp_path):
+    pytest.importorskip("opacus")
+    first = re.search(
+        r"0 to 60: .* epsilon (\S+)", run_example("with_opacus.py", "--until", 60, cwd=tmp_path)
+    )
+    end = re.search(
+        r"60 to 120: test accuracy (\S+), epsilon (\S+)", run_example("with_opacus.py", cwd=tmp_path)
+    )
+    assert float(end[1]) > 0.8
+    assert float(first[1]) < 6 < 7.9 < float(end[2]) <= 8
+
+
 def wrapped(rank):
     dist.init_process_group("gloo")
     model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(2, 1))

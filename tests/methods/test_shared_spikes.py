@@ -11,7 +11,7 @@ from torchdqn import AdaDQN, Topology, simulate
 
 SETTINGS = {
     "default": {},
-    "local-steps": {"exchange": "shared", "max_local_steps": 3, "adamw_lr": 0.02},
+    "local-steps": {"exchange": "shared", "max_local_steps": 3, "adamw_lr": 0.013},
     "SGD": {"local_optimizer": partial(torch.optim.SGD, lr=0.3)},
 }
 

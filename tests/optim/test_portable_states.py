@@ -51,8 +51,8 @@ def test_own_states_resume_bit_for_bit(settings):
 
 @pytest.mark.parametrize(("nodes", "source"), [(3, 0), (3, 2), (1, 1), (2, 0), (6, 0)])
 def test_one_ranks_state_goes_on_in_any_world(nodes, source, caplog):
-    saved = run(12)
-    results = run(12, Topology.path(nodes), [saved[source]] * nodes)
+    saved = run(6)
+    results = run(18, Topology.path(nodes), [saved[source]] * nodes)
     assert_one_model(results)
     assert results[0]["steps"] == 24
     assert results[0]["loss"] < saved[0]["loss"]

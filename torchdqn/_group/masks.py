@@ -23,11 +23,11 @@ _KEY_BYTES = 32
 
 
 class Masks:
-    """This node's streams with all other members."""
+    """This node's streams with all other members. ``is_whole`` is False while one is being removed."""
 
     def __init__(self, network: Rounds, world: World) -> None:
         """All members call this together. If the membership changes meanwhile, it has no streams."""
-        self.membership = network.membership
+        self.membership, self.is_whole = network.membership, True
         self._streams: list[tuple[int, CipherContext]] = []
         secret, site = X25519PrivateKey.generate(), world.site
         public = secret.public_key().public_bytes_raw()
@@ -44,7 +44,10 @@ class Masks:
                     raise ValueError
                 shared = secret.exchange(X25519PublicKey.from_public_bytes(other))
             except (KeyError, ValueError):
-                network.fail(rank, "has no valid key for the secure sum (did a site on the way change it?)")
+                if (roster := world.roster()) is None or rank in roster.members:
+                    network.fail(rank, "has no valid key for the secure sum (changed by a site on the way?)")
+                self.is_whole = False
+                continue
             key = HKDF(SHA256(), 32, None, purpose + b"".join(sorted([public, other]))).derive(shared)
             stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
             self._streams.append((1 if network.rank < rank else -1, stream))

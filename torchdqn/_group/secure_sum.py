@@ -78,7 +78,7 @@ class SecureSum:
             number = int.from_bytes(hidden + b"\x01", "little") + self._masks.next(length)
             own = _Part(_State.MASKED, has_data, clear, _wrapped(number, length))
             # Only this node knows yet that it has run out of data, and that the others may be too few.
-            if not (has_data or self._is_counted_out):
+            if not ((has_data or self._is_counted_out) and self._masks.is_whole):
                 own = own._replace(state=_State.SPOILT, data=secrets.token_bytes(length))
             if (result := tree_sum(network, own, self._encoding(length, finish, merge))) is None:
                 break
