@@ -209,6 +209,25 @@ def test_a_site_whose_grpc_process_is_killed_starts_another_and_the_logs_name_si
     assert "checkpoint" not in returned
 
 
+def send_a_damaged_header(rank):
+    model, logged = make_model(rank), warnings_of_this_process()
+    with AdaDQN(model.parameters(), lr=0.01, on_failure="continue", min_ranks=2) as optimizer:
+        take_step(model, optimizer, rank)
+        if rank == 1:
+            optimizer._session.connection.links.routes[0][0].wire.send(b"short")
+        while optimizer.stats.steps < 6:
+            take_step(model, optimizer, rank)
+    return logged(), (optimizer.stats.lost_ranks, weights(model))
+
+
+def test_a_link_comes_back_by_itself_after_a_damaged_header(start):
+    running = [start(site, send_a_damaged_header) for site in make_sites(True, False)]
+    (logged, first), (_, second) = (result() for result in running)
+    assert "cut off" in logged
+    assert first == second
+    assert first[0] == []
+
+
 def notebook(rank, folder):
     """Site b's cell is interrupted while it waits and in mid-run. Site a runs its script once."""
 

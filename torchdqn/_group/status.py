@@ -93,7 +93,10 @@ class Status:
         world, reports, links = self._world, multiplexer.reports.current(), connection.links
         state, members = _state(connection), set(connection.membership.members)
         if connection.starting or connection.outside:  # no membership holds for it yet
-            members = {world.rank, *links.connected, *reports} & set(connection.roster.members)
+            near = {peer for peer in connection.peers if peer in links.connected}
+            far = multiplexer.reports.current(recent=True).keys() - connection.peers
+            members = {peer for peer in near if not multiplexer.is_silent(peer)} | far | {world.rank}
+            members &= set(connection.roster.members)
         if state == "training" and holdup is not None and waited >= multiplexer.reports.seconds * 2:
             state = "waiting"
         elif state == "training":

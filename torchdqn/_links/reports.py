@@ -72,8 +72,8 @@ class Reports:
         report = Report(round(now + self._clock_offset, 3), round(seconds, 6), awaited, cause, _VERSIONS)
         self._table[self._rank] = report, now
 
-    def current(self) -> dict[int, Report]:
-        oldest = time.monotonic() - _FORGOTTEN * self.seconds
+    def current(self, recent: bool = False) -> dict[int, Report]:
+        oldest = time.monotonic() - (_MISSED if recent else _FORGOTTEN) * self.seconds
         return {rank: report for rank, (report, made) in sorted(self._table.items()) if made > oldest}
 
     def message(self, peer: int) -> Any:
