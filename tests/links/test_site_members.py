@@ -100,7 +100,10 @@ def test_older_forged_and_damaged_rosters_and_greetings_disturb_nothing(lab):
     admin(f"a={free_addresses(1)[0]}", "b", "c")
     admin()
     older = Path("sites/roster.toml").read_text()
+    shutil.copy("admin.toml", "old.toml")
     admin("--add", "d")
+    assert main(["network", "--admin", "old.toml", "--out", "old", "--add", "x"]) == 0
+    assert main(["network", "--admin", "old.toml", "--out", "old", "--add", "y"]) == 0
     for words in (["a=127.0.0.1:1", "b"], *(["--add", name] for name in "xyz")):
         assert main(["network", "--admin", "other.toml", "--out", "other", *words]) == 0
     newer, foreign = (Path(folder, "roster.toml").read_text() for folder in ("sites", "other"))
@@ -109,6 +112,7 @@ def test_older_forged_and_damaged_rosters_and_greetings_disturb_nothing(lab):
     for text, words in (
         (newer, "took up roster 2"),
         (older, "roster 1 is older than 2"),
+        (Path("old/roster.toml").read_text(), "came from an old admin file"),
         (foreign, "was signed by network"),
         (newer.replace("number = 2", "number = 9"), "its signature does not hold"),
         (newer[:300], "not valid TOML"),
@@ -119,7 +123,7 @@ def test_older_forged_and_damaged_rosters_and_greetings_disturb_nothing(lab):
     draw, keys = random.Random(0), site("c").keys
     good = {"version": __version__, "purpose": "train", "process": "x", "received": {}}
     forged = [
-        Roster.read(Path("other/roster.toml")).as_data(),
+        *(Roster.read(Path(folder, "roster.toml")).as_data() for folder in ("other", "old")),
         a.roster.as_data() | {"number": 9},
         *(a.roster.as_data() | {key: junk} for key in a.roster.as_data() for junk in ([], "x")),
         *(7, "x", [], {}),

@@ -14,14 +14,14 @@ from pathlib import Path
 
 import pytest
 import torch
-from loopback_sites import Relay, dialling, eventually, make_sites, start_process
+from loopback_sites import Relay, dialling, eventually, free_addresses, make_sites, start_process
 from processes import ROOT
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from torchdqn import AdaDQN, Checkpoints, NetworkError, Topology, simulate
 from torchdqn._cli.main import main
 from torchdqn._group import manager, waiting
-from torchdqn._links.sites.files import write_sites
+from torchdqn._links.sites.files import read_site, write_sites
 
 
 def as_site(path, work, rank):
@@ -379,9 +379,19 @@ def solve(rank):
     return code, json.loads(Path("model.json").read_text())
 
 
-def test_solve_takes_each_sites_own_file_and_leaves_the_model_at_each(start, tmp_path, monkeypatch):
-    running = [start(site, solve) for site in make_sites(False, True, False)]
+def solve_after_a_removal(rank):
+    return solve(rank - 1)
+
+
+@pytest.mark.parametrize("has_gap", [False, True])
+def test_solve_takes_each_sites_own_file_and_leaves_the_model_at_each(start, tmp_path, monkeypatch, has_gap):
     monkeypatch.chdir(tmp_path)
+    if has_gap:
+        for words in (["gone", "a", f"b={free_addresses(1)[0]}", "c"], ["--remove", "gone"]):
+            assert main(["network", "--admin", "admin.toml", "--out", ".", *words]) == 0
+        running = [start(read_site(Path(f"{name}.toml")), solve_after_a_removal) for name in "abc"]
+    else:
+        running = [start(site, solve) for site in make_sites(False, True, False)]
     for rank, rows in enumerate(ROWS):
         Path(f"rows{rank}.txt").write_text(rows)
     assert main(["solve", "rows{rank}.txt", *OPTIONS, "--topology", "path"]) == 0

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from . import toml
 from .roster import FILE_NAME, Roster
+from .sidecar.gate import continues
 from .site import Site
 
 _taking_up = threading.Lock()
@@ -88,10 +89,9 @@ def _read(site: Site, path: Path) -> Roster | None:
             raise ValueError(f"{path} is no file")
         if (roster := Roster.read(path)).authority != site.keys.authority:
             raise ValueError(f"{path} was signed by network {roster.fingerprint}, not by {site.fingerprint}")
-        if site.roster is not None and roster.number >= site.roster.number:
-            ranks = [entry.certificate for entry in site.roster.sites]
-            if [entry.certificate for entry in roster.sites[: len(ranks)]] != ranks:
-                raise ValueError(f"{path} gives ranks to other keys, so it came from an old admin file")
+        known = site.roster or roster
+        if roster.number >= known.number and not continues(roster.as_data(), known.as_data()):
+            raise ValueError(f"{path} undoes roster {known.number}, so it came from an old admin file")
     except ValueError as error:
         record(site, f"ignored a roster: {error}", logging.WARNING)
         return None

@@ -35,6 +35,14 @@ def is_signed(roster: Any, authority: str) -> bool:
     return True
 
 
+def continues(newer: dict[str, Any], older: dict[str, Any]) -> bool:
+    """Whether each rank has kept its key, and none has come back, as may happen with an old admin file."""
+    return len(newer["sites"]) >= len(older["sites"]) and all(
+        new["certificate"] == old["certificate"] and ("removed" in new or "removed" not in old)
+        for new, old in zip(newer["sites"], older["sites"], strict=False)
+    )
+
+
 class Gate:
     """Without a roster, each rank that has a certificate is a member. A rank is given to one key, once."""
 
@@ -54,12 +62,14 @@ class Gate:
         return self.roster is not None and self.knows(rank) and "removed" in self.roster["sites"][rank]
 
     def offer(self, roster: Any, sender: int) -> bool:
-        """Take it up if it is newer. False if it is damaged or forged."""
+        """Take it up if it is newer. False if it is damaged, forged, or from an old admin file."""
         if self.roster is None or roster is None or roster == self.roster:
             return True
         if not is_signed(roster, self.roster["authority"]):
             return False
         if roster["number"] > self.number:
+            if not continues(roster, self.roster):
+                return False
             self.roster = roster
             self._report(Record.ROSTER, sender, json.dumps(roster).encode())
             self._on_change()

@@ -61,7 +61,7 @@ class Neighbours(dict[int, "Neighbour"]):
             if fields["version"] != self._release:
                 raise self.other_release(fields["version"])
             if not self.gate.offer(fields.get("roster"), rank):
-                raise Refusal("a roster was damaged, or not signed by this network")
+                raise Refusal("a roster was damaged, forged, or signed with an old admin file")
             self.require_not_removed(rank)
             if not self.gate.knows(rank):
                 raise Refusal(f"rank {rank} is not in the roster: put the newest beside its site file")
