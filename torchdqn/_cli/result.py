@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._optim.contract.optimizer import DecentralizedOptimizer
+from .._optim.contract.trainers import roster_of
 from .task import Shard
 
 VERSION = 1
@@ -19,7 +20,7 @@ def totals(
     optimizer: DecentralizedOptimizer, shard: Shard, x: Tensor | None, add_up: Callable[[Tensor], Tensor]
 ) -> dict[str, Any]:
     """The figures that need all ranks. ``x`` is the averaged model, or None if the run diverged."""
-    stats, degree = optimizer.stats, len(optimizer.topology.neighbours(optimizer.rank))
+    stats, degree = optimizer.stats, len(roster_of(optimizer).weights(optimizer.rank))
     counts = {name: stats[name] for name in _COUNTERS}
     # The paper charges a broadcast once for each neighbour, and once more for the sender.
     counts["communication_volume"] = (

@@ -11,6 +11,7 @@ from .._checkpoints.checkpoints import Checkpoints
 from .._checkpoints.schedulers import catch_up
 from .._monitor.monitor import Monitor
 from .._optim.contract.optimizer import DecentralizedOptimizer
+from .._optim.contract.trainers import roster_of
 from .progress import ProgressBar
 from .rank_files import for_rank
 from .task import Shard
@@ -46,7 +47,7 @@ def _forget_error(status: Status, saved_at: int | None, step: int) -> bool:
 
 def is_speaker(optimizer: DecentralizedOptimizer) -> bool:
     """Whether this is the lowest rank that is left, which prints for all."""
-    return set(range(optimizer.rank)) <= set(optimizer.stats.lost_ranks)
+    return optimizer.rank <= min(set(roster_of(optimizer).members).difference(optimizer.stats.lost_ranks))
 
 
 def train(

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 from .._optim.contract.optimizer import DecentralizedOptimizer
 from .._optim.contract.stats import Stats
-from .._optim.contract.trainers import slowest_node
+from .._optim.contract.trainers import roster_of, slowest_node
 
 _REPEATED = {"loss": "Overview/1 loss", "accuracy": "Overview/2 accuracy"}
 BYTES = "Overview/3 bytes sent, % of all-reduce"
@@ -37,7 +37,7 @@ class NetworkCosts:
         self._clock = None
 
     def figures(self, stats: Stats) -> dict[str, float]:
-        nodes = self._optimizer.topology.size - len(stats.lost_ranks)
+        nodes = len(roster_of(self._optimizer).members) - len(stats.lost_ranks)
         figures = {ALIVE: float(nodes)}
         if dense := self._all_reduce_bytes(stats):
             figures[BYTES] = 100 * stats.bytes_sent / dense
@@ -56,5 +56,5 @@ class NetworkCosts:
         size = sum(p.nbytes for group in groups for p in group["params"] if p.requires_grad)
         self._gradient_bytes += (gradients - self._gradients) * size
         self._gradients = gradients
-        nodes = self._optimizer.topology.size
+        nodes = len(roster_of(self._optimizer).members)
         return 2 * (nodes - 1) / nodes * self._gradient_bytes

@@ -7,6 +7,8 @@ from torch import nn
 
 from ..._group.connection import Connection
 from ..._group.status import slowest
+from ..._topology.membership import Membership
+from ..._topology.topology import full_membership
 from ..replica.identity import described
 from .optimizer import DecentralizedOptimizer
 
@@ -50,6 +52,14 @@ def let_scaler_skip(optimizer: DecentralizedOptimizer, skip: bool) -> None:
 def node_name(optimizer: DecentralizedOptimizer, rank: int) -> str:
     """What a message calls a node of the optimizer's network."""
     return optimizer._session.world.name(rank)
+
+
+def roster_of(optimizer: DecentralizedOptimizer) -> Membership:
+    """The ranks and links that there would be now if none were lost. Sites may have come and gone."""
+    session = optimizer._session
+    if session.connection is not None:
+        return session.connection.roster
+    return session.world.roster() or full_membership(optimizer.topology)
 
 
 def slowest_node(optimizer: DecentralizedOptimizer) -> int | None:
