@@ -48,7 +48,7 @@ def parameters(width=WIDTH):
     return sum(p.numel() for p in model(width).parameters())
 
 
-def with_outer_step(optimizer, saving, lr, bits, **ladders):
+def with_outer_step(optimizer, saving, lr, bits, rest=None, **ladders):
     """DiLoCo or MuLoCo. The search trades the bits of a value against the number of local steps."""
 
     def share(settings):
@@ -64,7 +64,7 @@ def with_outer_step(optimizer, saving, lr, bits, **ladders):
         "diloco",
         RECIPE | {"optimizer": optimizer},
         ladders,
-        {"lr": Ladder.around(lr)},
+        {"lr": Ladder.around(lr)} | ({"rest": Ladder.around(rest, 4)} if rest else {}),
         lambda settings: STEPS / math.ceil(STEPS / settings["period"]) / share(settings),
         lambda settings, _: {"period": round(saving * share(settings))},
     )
@@ -108,8 +108,8 @@ CONTENDERS = {
         "adadqn", {"schedule": STEPS}, {}, {"adamw_lr": Ladder.around(0.004, 2**0.5)}
     ),
     "AdaDQN, scheduled": Contender("adadqn", {"schedule": STEPS}, {}, {"lr": Ladder.around(0.2)}),
-    "MuLoCo": with_outer_step("muon", 40, 0.004, 4, momentum=Ladder(MOMENTA, 0.8)),
-    "MuLoCo, few bytes": with_outer_step("muon", 200, 0.016, 2, momentum=Ladder(MOMENTA, 0.8)),
+    "MuLoCo": with_outer_step("muon", 40, 0.016, 4, 0.25, momentum=Ladder(MOMENTA, 0.8)),
+    "MuLoCo, few bytes": with_outer_step("muon", 200, 0.016, 2, 0.25, momentum=Ladder(MOMENTA, 0.8)),
     "DiLoCo": with_outer_step("adamw", 40, 0.002, 2, momentum=Ladder(MOMENTA, 0.7)),
     "PowerSGD": Contender(
         "power_sgd",
