@@ -8,7 +8,9 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from processes import run_ranks
 from torch import nn
+from torch.optim.optimizer import register_optimizer_step_post_hook
 from toys import Bowls
 
 from torchdqn import AdaDQN, Checkpoints, NetworkError, Topology, simulate
@@ -138,6 +140,38 @@ def test_ranks_that_have_paused_take_a_newer_checkpoint_from_one_that_comes(tmp_
     paused, _, late = simulate(node, TRIO)
     assert (paused["start"], late["start"], late["first"]) == (0, 10, before[2]["last"])
     assert paused["last"] == late["last"]
+
+
+def test_a_paused_rank_that_the_others_started_without_says_so_and_keeps_its_checkpoint(tmp_path, caplog):
+    options, simulation = {"stochastic": True, "min_ranks": 2}, []
+
+    def mend(optimizer, *_):
+        if optimizer.rank and optimizer.stats.steps == 1 and simulation:
+            simulation[0].severed = set()
+            for links in current_node().links:
+                links.pair(0)
+
+    def node(rank):
+        if rank == 0:
+            return train(rank, tmp_path, 12, **options)
+        train(rank, tmp_path / "lost", 12, leaver=(rank, 8), **options)
+        simulation.append(current_node().simulation)
+        simulation[0].severed = {frozenset((0, 1)), frozenset((0, 2))}
+        return train(rank, tmp_path, 12, **options)
+
+    with register_optimizer_step_post_hook(mend):
+        results = simulate(node, TRIO)
+    assert results[0]["last"] == results[1]["last"]
+    assert "rank 0 goes back from step 8 to the network's step" in caplog.text
+    assert [path.name for path in tmp_path.glob("0/set-aside-*/*")] == ["step000000008-rank0.pt"]
+
+
+def test_a_process_with_an_empty_folder_gets_the_state_over_gloo(tmp_path):
+    before = run(tmp_path, 4, stochastic=True)
+    shutil.rmtree(tmp_path / "0")
+    results = run_ranks(partial(train, folder=tmp_path, until=6, stochastic=True, on_failure="raise"), 3)
+    assert [(result["start"], result["first"]) for result in results] == [(4, before[1]["last"])] * 3
+    assert results[0]["last"] == results[2]["last"]
 
 
 @pytest.mark.parametrize("full", [[1], [0, 1, 2]])

@@ -28,6 +28,7 @@ import contextlib
 import errno
 import itertools
 import logging
+import math
 import shutil
 import sys
 import tempfile
@@ -268,6 +269,8 @@ class Absences(Schedule):
             mock.patch.object(RankFiles, "write", write),
             mock.patch.object(Connection, "await_welcome", await_welcome),
             mock.patch("os.fsync"),
+            # A late node's gradient dwarfs those of members that have converged, and SGD bounds no spike.
+            mock.patch("torchdqn._methods.shared.gradients.SPIKE", math.inf),
         ):
             yield
 
@@ -391,10 +394,10 @@ class Rosters(Absences):
 
     def before_message(self, links):
         simulation = links._node.simulation
-        if self.changes and self.step >= min(self.changes) and self.random.random() < 0.3:
+        if self.changes and min(self.changes) <= self.step < LAST_RETURN and self.random.random() < 0.3:
             self.changes.remove(min(self.changes))
             self.issue(simulation)
-        self.spread(simulation, 0.2)
+        self.spread(simulation, 0.2 if self.step < LAST_RETURN else 1)
         super().before_message(links)
 
     def is_dead(self, rank):
