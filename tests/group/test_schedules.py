@@ -15,13 +15,14 @@ def test_no_hang_no_split_and_no_wrong_answer(first):
 
 
 def test_no_step_is_lost_over_restarts_lost_folders_and_pauses():
-    counts = sum((Absences(seed).run() for seed in range(14)), Counter())
-    assert counts.keys() >= {
-        "lost folders",
-        "starts without some",
-        "pauses that ended",
-        "late with newer work",
-    }
+    """It goes on until each case has come up, so that another order of messages needs no other seeds."""
+    cases = {"lost folders", "starts without some", "pauses that ended", "late with newer work"}
+    counts = Counter()
+    for seed in range(80):
+        counts += Absences(seed).run()
+        if seed >= 9 and counts.keys() >= cases:
+            break
+    assert counts.keys() >= cases
 
 
 def test_nor_over_changes_of_the_roster():

@@ -181,9 +181,10 @@ class Absences(Schedule):
     def run(self):
         with tempfile.TemporaryDirectory() as folder, self.injected():
             self.folder = Path(folder)
-            self.launch(self.some_ranks())
-            # Sometimes the only folder that is left comes late.
+            # Sometimes the first launch gets far, and the only folder that is left of it comes late.
             late = [self.random.randrange(self.nodes)] if self.random.random() < 0.3 else []
+            self.blackout_chance = 0.2 if late else 0.7
+            self.launch([] if late else self.some_ranks())
             self.lose_folders(set(range(self.nodes)).difference(late) if late else self.some_ranks())
             self.launch(late or self.some_ranks())
             self.lose_folders(self.some_ranks())
@@ -203,11 +204,13 @@ class Absences(Schedule):
         self.draw_faults(0 if is_last else draw.randint(0, 2))
         for rank in late:
             self.active.append(
-                Fault("crash", (rank,), 0, 0, draw.choice([None, draw.randint(1, LAST_RETURN)]))
+                Fault("crash", (rank,), 0, 0, draw.choice([None, None, *range(1, LAST_RETURN + 1)]))
             )
         faults = self.faults + self.active
         self.blackout = (
-            None if is_last or draw.random() < 0.3 else draw.randint(1, 120 * len(self.topology.edges))
+            None
+            if is_last or draw.random() > self.blackout_chance
+            else draw.randint(1, 120 * len(self.topology.edges))
         )
         self.full_disk = None if is_last else draw.choice([*ranks, *[None] * self.nodes])
         self.limits = [max(map(self.newest, ranks)) + (3 if is_last else self.end)] * self.nodes
