@@ -91,6 +91,18 @@ def test_min_ranks_and_the_majority_count_only_the_rosters_members():
     assert "min_ranks is 3, but the network is down to 2" in results[0]
 
 
+def test_removing_those_that_have_left_for_good_ends_a_pause():
+    def node(rank):
+        if rank < 3:
+            return train(rank, FIRST, leaver=(rank or None, 2), until=6, min_ranks=1, stochastic=True)
+        current_node().block(lambda: False, patience=0.3)  # until rank 0 has paused
+        paused = current_node().simulation.nodes[0]
+        paused.roster = Membership(np.eye(3), [0], 2)
+        return paused.wake()
+
+    assert simulate(node, Topology.complete(4))[0]["size"] == 1
+
+
 @pytest.mark.parametrize(
     ("settings", "words"),
     [({"on_failure": "raise"}, 'has on_failure="raise"'), (METHODS["gossip"], 'uses exchange="gossip"')],

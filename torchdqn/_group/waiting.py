@@ -40,6 +40,7 @@ class Wait:
             require_member(endpoint)
             if (roster := newer_roster(endpoint)) is not None:
                 endpoint.change(roster.restricted([endpoint.rank], [], endpoint.membership.epoch))
+                self._standing = self._standing._replace(needed=0)  # that was counted in the old roster
                 start_anew(endpoint, self._handshake)
             election = Election(endpoint, self._standing)
             if (outcome := self._await(election, deadline)) is None:
