@@ -2,7 +2,7 @@
 
 python tools/benchmarks/language_model.py [CONTENDER ...] [--seeds 3] [--time] [--plot FILE]
 
-Finished runs are read from results/. The model computes in bfloat16, which is slow on older processors.
+Finished runs are read from results/.
 It needs Linux with unshare and iproute2, and --time also /dev/net/tun.
 """
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from bfloat16 import emulate_if_slow
 from torch import Tensor, nn
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -194,6 +195,7 @@ class _Block(nn.Module):
 
 def shakespeare(folder: Path, make_model: Callable[[], nn.Module] = GPT) -> Task:
     """Tiny Shakespeare by characters. The score is the loss on the last tenth."""
+    emulate_if_slow()
     text = np.frombuffer(gzip.decompress((folder / "tinyshakespeare.txt.gz").read_bytes()), np.uint8)
     characters = torch.tensor(np.unique(text, return_inverse=True)[1])
     cut, length = len(text) * 9 // 10, GPT.CONTEXT + 1
@@ -214,7 +216,7 @@ def shakespeare(folder: Path, make_model: Callable[[], nn.Module] = GPT) -> Task
 
 
 def banking(folder: Path) -> Task:
-    """MiniLM-L6 with a new head, on Banking77 (Casanueva and others) split by intent, in bfloat16."""
+    """MiniLM-L6 with a new head, on Banking77 (Casanueva and others) split by intent."""
     import pandas as pd
     import transformers
 
@@ -232,8 +234,7 @@ def banking(folder: Path) -> Task:
 
     def logits(model: nn.Module, rows: Tensor) -> Tensor:
         inputs = {key: value[rows, : lengths[rows].max()] for key, value in texts.items()}
-        with torch.autocast("cpu", torch.bfloat16):
-            return model(**inputs).logits.float()
+        return model(**inputs).logits
 
     def score(model: nn.Module) -> float:
         rows = len(train) + lengths[len(train) :].argsort()
