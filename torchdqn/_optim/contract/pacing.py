@@ -73,7 +73,6 @@ class Feed(Generic[Batch]):
         if (engine := self._engine) is None or len(engine.network.membership.members) == 1:
             return
         engine.network.endpoint.links.batches += batches - 1  # the step counts one
-        engine.network.endpoint.links.batches += batches - 1  # the step counts one
         if not engine.flat.x.is_cpu:
             engine.flat.x[0].item()  # waits for the device, as the step is about to
         self._seconds.append((perf_counter() - start) / batches)
