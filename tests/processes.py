@@ -18,7 +18,9 @@ ROOT = Path(__file__).resolve().parents[1]
 
 # Forking from a server that has imported torch saves seconds for each rank.
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["torch", "torch._dynamo", "torchdqn", "torchdqn.problems", "pytest"])
+_context.set_forkserver_preload(
+    ["torch", "torch._dynamo", "torch.distributed.fsdp", "torchdqn", "torchdqn.problems", "pytest"]
+)
 
 
 def _worker(work, rank, size, port, folder, gate):

@@ -273,7 +273,7 @@ def sites_train_and_resume(rank, folder):
     """Each site has two of the labels, its own number of rows, and its own folder."""
     result = train_save_resume(rank, folder / str(rank), loader(96 - 40 * rank, (2 * rank, 2 * rank + 1)))
     shared = refusal(make(callbacks=[ModelCheckpoint(folder)]).fit, Classifier(), loader(16))
-    return result | {"devices": refusal(make, devices=2), "one folder": shared}
+    return result | {"one folder": shared}
 
 
 def a_site_is_late(rank, folder):

@@ -91,7 +91,6 @@ def test_a_site_is_one_process_with_all_its_rows(sites):
     first, second = sites["sites_train_and_resume"]
     assert sorted(first["seen"][:96]) == list(range(96))
     assert set(second["seen"]) == set(range(56))
-    assert "pass devices=1" in first["devices"]
     assert all("give each site its own" in site["one folder"] for site in (first, second))
 
 

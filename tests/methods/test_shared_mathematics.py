@@ -10,8 +10,8 @@ from small_models import mlp
 from torch import nn
 
 from torchdqn import AdaDQN, Topology, simulate
+from torchdqn._methods.pieces import checksum
 from torchdqn._methods.shared import curvature, solvers, stacks
-from torchdqn._methods.shared.consistency import checksum
 from torchdqn._methods.shared.local_steps import Period
 from torchdqn._optim.replica.saved_state import record_of
 

@@ -83,7 +83,7 @@ class Table:
     def pooled(self, make, schedule, seed):
         key = self._key | {"run": [make.func.__name__, make.keywords], "schedule": schedule, "seed": seed}
         measure = partial(all_reduce, *self.run, seed, make, schedule)
-        return stored("accuracy", key, measure, make.func is AdaDQN)
+        return stored("accuracy", key, measure, False)
 
     def peer(self, grid, schedule=False):
         """The two best settings on the first seed run on all seeds, and the better one counts."""
@@ -192,19 +192,15 @@ def gossip(folder, seeds):
 
 
 def minilm(folder, _):
-    """Our stepsize is searched on one node with all the rows, which costs a third as much."""
+    """AdamW's stepsize is searched, and ours is simply the same."""
     table = Table("MiniLM-L6 on Banking77", tasks.banking(folder), 4, 300, seeds=1)
-    ladder = {"lr": Ladder.around(6e-4, 2**0.5)}
 
     def adamw(lr):
         return partial(AdamW, lr=lr, weight_decay=0, fused=True)
 
-    def pooled(lr):
-        return partial(AdaDQN, adamw_lr=lr)
-
-    theirs, ours = (search(lambda s, m=m: -table.pooled(m(**s), True, 0), ladder) for m in (adamw, pooled))
-    table.peer([adamw(**theirs)], schedule=True)
-    table.row(f"adamw_lr {ours['lr']}, with a schedule", adamw_lr=ours["lr"], schedule=True)
+    best = search(lambda own: -table.pooled(adamw(**own), True, 0), {"lr": Ladder.around(6e-4, 1.5)})
+    table.peer([adamw(**best)], schedule=True)
+    table.row(f"adamw_lr {best['lr']}, with a schedule", adamw_lr=best["lr"], schedule=True)
 
 
 if __name__ == "__main__":

@@ -15,15 +15,18 @@ from torch.optim.lr_scheduler import LRScheduler
 from .._checks import require_count
 from .._group.connection import Connection
 from .._group.sharing import SourceLostError, gather, hand_out
-from .._links.errors import DisagreementError
+from .._links.errors import DisagreementError, NetworkError
 from .._optim.contract import resuming
 from .._optim.contract.optimizer import DecentralizedOptimizer
 from .._optim.contract.trainers import node_name
+from .._optim.replica.sharding import is_split
 from .choice import Holders, choose
 from .common_errors import Report, raise_first, report
 from .folder import Folder, Label
-from .generators import generator_states, restore_generators
+from .generators import restore_generators
+from .names import renamed
 from .privacy import Ledger, is_accountant, with_accountant
+from .processes import Processes
 from .schedulers import catch_up
 
 _log = logging.getLogger("torchdqn")
@@ -45,7 +48,8 @@ class _Found(NamedTuple):
 class Checkpoints:
     """A file per rank and step in ``directory``, which the ranks need not share.
 
-    ``resume`` and ``save`` must be called on every rank, at the same place in the program.
+    ``resume`` and ``save`` must be called on every rank, at the same place in the program. A node of several
+    processes has one file, which holds the whole model and loads in any layout.
 
     Args:
         optimizer: An optimizer of torchdqn, or Opacus's ``DPOptimizer`` round one.
@@ -84,6 +88,10 @@ class Checkpoints:
         self._is_first = True  # no checkpoint of the run has been saved or loaded
         self._newest: Label | None = None  # this rank's file that was last written, or found at the resume
         accountants = {name: part for name, part in self._extra.items() if is_accountant(part)}
+        self._processes = Processes(resuming.team_of(optimizer), model, self._extra)
+        self._others: list[dict[str, Any]] = []  # the entries of the node's other processes, while it resumes
+        if accountants and self._processes.team.size > 1:
+            raise ValueError("a privacy accountant counts for one process: run Opacus with one for each node")
         self._ledger = Ledger(Path(directory), optimizer.rank, self._name, accountants)
         if accountants:
             optimizer.register_step_pre_hook(lambda *_: self._ledger.record(self._tolerant))
@@ -97,6 +105,35 @@ class Checkpoints:
         Raises:
             ValueError: A folder holds another run's files, or all files are damaged.
         """
+        self._processes.reshard()
+        return resuming.for_the_node(self._optimizer, "Checkpoints.resume()", self._resume)
+
+    def save(self) -> Path:
+        """Write this rank's file, and delete old ones once all ranks have tried. Returns its path.
+
+        Under "continue", a rank that cannot write only warns, provided that another has saved. After a
+        ``NetworkError`` or the optimizer's ``close()`` it only writes, and waits for no other node.
+        """
+        optimizer, team = self._optimizer, self._processes.team
+        if optimizer.status == "averaging":
+            raise RuntimeError("save() cannot be called inside averaged(): leave the block first")
+        is_over = optimizer.status != "ready"
+        self._processes.reshard()
+        try:
+            step = resuming.for_the_node(optimizer, "Checkpoints.save()", self._save)
+        except NetworkError as error:
+            if not is_over:
+                raise
+            if any(map(is_split, self._model.state_dict().values())):
+                text = (
+                    f"{self._name} cannot save without all its shards, so its last checkpoint stays: {error}"
+                )
+                raise NetworkError(text, error.rank, error.iteration, error.cause) from None
+            with team.without_the_others():
+                step = self._save() if team.is_first else optimizer.stats.steps
+        return self._folder.files.path(step)
+
+    def _resume(self) -> int:
         optimizer, folder = self._optimizer, self._folder
         own: list[Label] = []
         error: Exception | None = None
@@ -106,12 +143,12 @@ class Checkpoints:
             error = caught
         seen = [*own, *islice(folder.of_others(after=own[-1].step if own else -1), 1)]
         if seen:
-            resuming.offer(optimizer, seen[-1].step, lambda: self._load(seen[-1], folder.read(seen[-1])))
+            resuming.offer(optimizer, seen[-1].step, lambda: self._load(seen[-1], self._read(seen[-1])))
         optimizer.connect()
         found = resuming.meeting(optimizer, lambda connection: self._find(connection, seen, error))
         if found is not None:
             raise_first(optimizer, found.errors, error)
-            step = self._go_on_from(found, own)
+            step: int = self._go_on_from(found, own)
         elif error is not None:
             raise error
         else:
@@ -122,27 +159,23 @@ class Checkpoints:
             self._ledger.restore(folder.read(own[-1])["extra"] if own else {}, step, is_exact)
         self._owns_files, self._is_first, self._newest = True, not step, own[-1] if own else None
         self._keep_newer_work()
+        self._processes.follow_first(lambda: self._others)
+        self._others = []
         return step
 
-    def save(self) -> Path:
-        """Write this rank's file, and delete old ones once all ranks have tried. Returns its path.
-
-        Under "continue", a rank that cannot write only warns, provided that another has saved. After a
-        ``NetworkError`` or the optimizer's ``close()`` it only writes, and waits for nobody.
-        """
+    def _save(self) -> int:
         optimizer, files = self._optimizer, self._folder.files
-        if optimizer.status == "averaging":
-            raise RuntimeError("save() cannot be called inside averaged(): leave the block first")
+        step: int = optimizer.stats.steps
         if optimizer.status != "ready":
             self._claim_folder()
-            step: int = optimizer.stats.steps
             if self._newest is None or self._newest[:2] != (step, resuming.origin_of(optimizer)[0]):
                 self._write(step)
-            return files.path(step)
+            return step
 
         # This meeting also brings ranks that had fewer batches to the same step.
         resuming.meeting(optimizer, _draw_launch)
-        step, error = optimizer.stats.steps, None
+        step = optimizer.stats.steps
+        error = None
         try:
             self._claim_folder()
             self._write(step)
@@ -152,7 +185,7 @@ class Checkpoints:
         self._judge(resuming.meeting(optimizer, lambda link: gather(link.control, mine)), mine, error)
         for old in [other for other in files.steps() if other <= step and error is None][: -self._keep]:
             files.path(old).unlink(missing_ok=True)
-        return files.path(step)
+        return step
 
     def _judge(
         self, outcomes: dict[int, Any] | None, mine: tuple[Report, bool], error: Exception | None
@@ -194,7 +227,7 @@ class Checkpoints:
             label = holders[connection.rank] if connection.rank == min(holders) else None
             try:
                 return _Found(
-                    {}, holders, hand_out(control, label and self._common_part(label, folder.read(label)))
+                    {}, holders, hand_out(control, label and self._common_part(label, self._read(label)))
                 )
             except SourceLostError:
                 _log.warning("%s was lost while it sent its checkpoint", control.name(min(holders)))
@@ -221,8 +254,8 @@ class Checkpoints:
             assert found.received is not None
             source, step = min(found.holders), found.holders[min(found.holders)].step
             # A secure sum keeps BatchNorm's statistics at home.
-            weights = self._folder.read(own[-1])["model"] if own else self._model.state_dict()
-            weights.update(found.received["model"])
+            weights = self._read(own[-1])["model"] if own else self._model.state_dict()
+            weights.update(renamed(found.received["model"], weights))
             self._load(None, found.received | {"model": weights})
             _log.warning(
                 "%s has %s, and takes step %d from %s",
@@ -232,19 +265,24 @@ class Checkpoints:
             )
             self._restore_extra(step, own, found.received["extra"])
             return step
-        saved = self._folder.read(label)
+        saved = self._read(label)
         self._load(label, saved)
         if label in own:
             self._load_extra(saved["extra"])
             restore_generators(saved["generators"])  # never another's, or both would draw the same numbers
+            self._others = saved.get("processes", [])
         else:
             self._restore_extra(label.step, own, self._common_part(label, saved)["extra"])
         return label.step
 
+    def _read(self, label: Label) -> dict[str, Any]:
+        saved = self._folder.read(label)
+        return saved | {"model": renamed(saved["model"], self._model.state_dict())}
+
     def _load(self, label: Label | None, saved: dict[str, Any]) -> None:
         """The model and the optimizer, from a file with this ``label`` or as they were received."""
         optimizer = self._optimizer
-        self._model.load_state_dict(saved["model"])
+        self._processes.load_model(lambda: saved["model"])
         if label is None:
             resuming.load_common_part(optimizer, saved["optimizer"])
         elif label.portable or label.owner == optimizer.rank:
@@ -259,7 +297,9 @@ class Checkpoints:
         if self._extra and (other := next(others, None)) is not None and other.portable:
             label = other
         if self._extra and label is not None:
-            self._load_extra(self._folder.read(label)["extra"])
+            saved = self._folder.read(label)
+            self._load_extra(saved["extra"])
+            self._others = [{"extra": entry["extra"]} for entry in saved.get("processes", [])]
         self._load_extra(schedulers)
         saved_at = label.step if label else None
         for name, part in self._extra.items():
@@ -309,12 +349,7 @@ class Checkpoints:
 
     def _write(self, step: int) -> None:
         self._keep_newer_work()
-        content = {
-            "optimizer": self._optimizer.state_dict(),
-            "model": self._model.state_dict(),
-            "extra": {name: part.state_dict() for name, part in self._extra.items()},
-            "generators": generator_states(),
-        }
+        content = {"optimizer": self._optimizer.state_dict(), **self._processes.saved()}
         launch = resuming.origin_of(self._optimizer)[0]
         self._newest, self._is_first = self._folder.write(step, launch, self._is_first, content), False
 

@@ -13,6 +13,7 @@ import numpy as np
 from .._optim.contract.optimizer import DecentralizedOptimizer
 from .._optim.contract.resuming import is_portable
 from .files import RankFiles, ranks_by_step, verify
+from .names import unwrapped
 
 VERSION = 1
 _FORMAT = "torchdqn checkpoint"
@@ -104,7 +105,10 @@ class Folder:
                 f"{path} has format version {saved['version']}, but this release reads version {VERSION}: "
                 "upgrade torchdqn"
             )
-        theirs, mine = saved["identity"], self._identity()
+        theirs, mine = (
+            {unwrapped(key) if isinstance(key, str) else key: value for key, value in identity.items()}
+            for identity in (saved["identity"], self._identity())
+        )
         try:
             for key in {**theirs, **mine}:
                 if theirs.get(key) != mine.get(key):

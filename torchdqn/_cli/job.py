@@ -41,6 +41,11 @@ def run(arguments: Namespace, task: Task) -> int:
     budget = Budget(arguments.data)
     with budget.reporting():
         world = World.find()
+        if len(world.processes.ranks) > 1:
+            raise ValueError(
+                f"this command runs a site as one process, but {len(world.processes.ranks)} were launched: "
+                "start it without torchrun, or unset TORCHDQN_SITE"
+            )
         if world.launched:
             return _Job(arguments, task, budget, world).run(world.rank)
         arguments.on_failure = "raise"  # a simulated node can only diverge, and then the run has failed

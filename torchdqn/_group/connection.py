@@ -20,7 +20,7 @@ from .election import Standing
 from .endpoint import GIVEN_UP, AlreadyRunning, Endpoint, Traffic
 from .handshake import Handshake, require_equal
 from .inbox import Inbox, TrainingInbox, Worker
-from .network import Combine, Network
+from .network import Combine, Network, lone_network
 from .rosters import newer_roster
 from .sharing import hand_out
 from .startup import meet_neighbours
@@ -207,10 +207,7 @@ class Connection(Endpoint):
     @contextlib.contextmanager
     def alone(self) -> Iterator[None]:
         """In the block this node is the only member, and sends nothing."""
-        control = self.control
-        endpoint = Endpoint(self.world, self.roster, self.links, self.traffic)
-        endpoint.membership, endpoint.weights = self.roster.restricted([self.rank], [], 0), {}
-        self.control = Network(endpoint, Inbox(endpoint, Channel.CONTROL))
+        control, self.control = self.control, lone_network(self.world, self.roster, self.links, self.traffic)
         try:
             yield
         finally:

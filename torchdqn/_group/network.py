@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from .._links.errors import DisagreementError, NetworkError
-from .._links.links import Channel
+from .._links.links import Channel, Links
+from .._links.world import World
 from .._topology.membership import Membership
 from . import rosters
 from .agreement import Fact, Kind, TooFewError, decide, survivors
-from .endpoint import Endpoint
+from .endpoint import Endpoint, Traffic
 from .inbox import Inbox
 from .secure_sum import SecureSum, TooLittleDataError
 from .tree_sum import Encoding, tree_sum
@@ -210,6 +211,13 @@ class Network:
         while (result := tree_sum(self, own if contributes() else None, encoding)) is None:
             pass  # all repeat it on what is left
         return result.total.to(values.device, copy=True).view(values.shape)
+
+
+def lone_network(world: World, roster: Membership, links: Links, traffic: Traffic) -> Network:
+    """One on which this node is the only member, and sends nothing."""
+    endpoint = Endpoint(world, roster, links, traffic)
+    endpoint.membership, endpoint.weights = roster.restricted([world.rank], [], 0), {}
+    return Network(endpoint, Inbox(endpoint, Channel.CONTROL))
 
 
 def _wrong_size(payload: Tensor, due: int) -> str:

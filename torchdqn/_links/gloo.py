@@ -27,8 +27,10 @@ _SHORT_FRAMES = sys.platform == "linux"
 
 
 class GlooTransport(Transport):
-    def __init__(self, rank: int) -> None:
-        self._rank = rank
+    """The ranks of different ``scope``s can meet in one store."""
+
+    def __init__(self, rank: int, scope: str = "") -> None:
+        self._rank, self._scope = rank, scope
         self._rendezvous: Rendezvous | None = None
         self._attempt = timedelta(seconds=_ATTEMPT_SECONDS)
         self._errors: dict[int, str] = {}
@@ -38,7 +40,7 @@ class GlooTransport(Transport):
     def prepare(self, timeout: float) -> None:
         self._attempt = min(self._attempt, timedelta(seconds=timeout))
         # The program may have made a process group since the last connection, whose store then counts.
-        rendezvous = Rendezvous(self._rank, timeout)
+        rendezvous = Rendezvous(self._rank, timeout, self._scope)
         if self._rendezvous is None or self._rendezvous.group is not rendezvous.group:
             self._rendezvous = rendezvous
 

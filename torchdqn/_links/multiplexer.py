@@ -5,10 +5,11 @@ To make a link, the higher rank offers it under a tag that is new on the wire, w
 the link with a goodbye, which the other answers.
 """
 
+import contextlib
 import itertools
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from .framed import TAGS, Activity, FramedWire, Wait
@@ -140,6 +141,15 @@ class Multiplexer:
                 del self.activity.waits[thread]
                 self.activity.waited += time.monotonic() - start
                 self.activity.events += 1
+
+    @contextlib.contextmanager
+    def attending(self) -> Iterator[None]:
+        """In the block this process sends heartbeats, as it does while it waits."""
+        self.activity.waits[0] = Wait(now := time.monotonic(), None, now)
+        try:
+            yield
+        finally:
+            del self.activity.waits[0]
 
     def _start(self, work: Callable[[], None]) -> threading.Thread:
         thread = threading.Thread(target=work, name="torchdqn-link", daemon=True)

@@ -33,8 +33,8 @@ class _OwnStore:
 class Rendezvous:
     """Raises ``ValueError`` at once if nothing says where the store is."""
 
-    def __init__(self, rank: int, timeout: float) -> None:
-        self._rank = rank
+    def __init__(self, rank: int, timeout: float, scope: str = "") -> None:
+        self._rank, self._prefix = rank, f"{_PREFIX}{scope}"
         self._timeout = timedelta(seconds=timeout)
         self.group = dist.group.WORLD if dist.is_initialized() else None
         # ProcessGroup.get_group_store is public, but torch 2.8 lacks it.
@@ -51,7 +51,7 @@ class Rendezvous:
         the last one that it saw from the other, until it finds its own token echoed.
         """
         store = self._group_store or self._own_store()
-        mine, theirs = f"{_PREFIX}/{self._rank}>{peer}", f"{_PREFIX}/{peer}>{self._rank}"
+        mine, theirs = f"{self._prefix}/{self._rank}>{peer}", f"{self._prefix}/{peer}>{self._rank}"
         token, seen = secrets.token_hex(8), ""
 
         def is_echoed() -> bool:

@@ -12,6 +12,7 @@ from .._topology.mixing_matrix import listed
 from .._topology.topology import Topology
 from .gloo import GlooTransport
 from .launchers import find_launch
+from .processes import Processes, place_among_groups
 from .simulation import SimulatedNode, current_node
 from .transport import Transport
 
@@ -26,35 +27,36 @@ class World:
     simulated: SimulatedNode | None = None
     site: "Site | None" = None
     launched: bool = False  # as one of the processes of a launcher, a process group or a network of sites
+    processes: Processes = Processes()  # noqa: RUF009 (it is frozen)
 
     @classmethod
-    def find(cls, topology: Topology | None = None) -> "World":
+    def find(
+        cls, topology: Topology | None = None, group: dist.ProcessGroup | None = None, timeout: float = 0
+    ) -> "World":
         """A simulation, else a site file, else a process group, else a launcher's variables, else one node.
 
-        A task of Slurm or MPI that asks for a ``topology`` of one node trains alone.
+        A task of Slurm or MPI that asks for a ``topology`` of one node trains alone. With a ``group`` of
+        processes as the node, it waits up to ``timeout`` for the others to name theirs.
         """
         if (node := current_node()) is not None:
+            if group is not None:
+                raise ValueError("a simulated node is one thread: leave group out, or launch with torchrun")
             return cls(node.rank, node.simulation.topology.size, node)
+        processes = None if group is None else Processes.of(group)
         if path := os.environ.get("TORCHDQN_SITE"):
-            return cls._of_site(path)
+            from .sites import load_site  # only now, since it takes time to import
+
+            processes = processes or Processes.launched()
+            site = load_site(path, keeps_files=processes.index == 0)
+            return cls(site.rank, 0, site=site, launched=True, processes=processes)
+        if group is not None and processes is not None:
+            return cls(*place_among_groups(group, timeout), launched=True, processes=processes)
         if dist.is_available() and dist.is_initialized():
             return cls(dist.get_rank(), dist.get_world_size(), launched=True)
         launch, alone = find_launch(), isinstance(topology, Topology) and topology.size == 1
         if launch is None or (launch.scheduled and (alone or launch.size == 1)):
             return cls(0, 1)
         return cls(launch.rank, launch.size, launched=True)
-
-    @classmethod
-    def _of_site(cls, path: str) -> "World":
-        from .sites import load_site  # only now, since it takes time to import
-
-        if (launch := find_launch()) is not None and launch.size > 1:
-            raise ValueError(
-                f"TORCHDQN_SITE makes this process a whole site, but it is one of {launch.size} that a "
-                "launcher started: start one process with plain python, or unset TORCHDQN_SITE"
-            )
-        site = load_site(path)
-        return cls(site.rank, 0, site=site, launched=True)
 
     @property
     def size(self) -> int:
@@ -116,4 +118,4 @@ class World:
             from .sites import SiteTransport
 
             return SiteTransport(self.site)
-        return GlooTransport(self.rank)
+        return GlooTransport(self.rank, "" if self.processes.given_group is None else "/groups")

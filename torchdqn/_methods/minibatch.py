@@ -1,5 +1,6 @@
 """What a minibatch method is, and what it may use."""
 
+import math
 from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._group.network import Network
+from .._group.shards import Held, Piece, Shards
 from .share import Share
 
 Options = list[dict[str, Any]]  # lr, weight_decay and the like of each parameter group, without "params"
@@ -24,10 +26,26 @@ class Slot(NamedTuple):
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     is_table: bool = False  # an embedding, whose rows are looked up rather than multiplied
+    rows: slice | None = None  # of the first dimension, if this process holds only those
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def piece(self) -> slice:
+        """Which of the whole parameter's values lie in ``span``."""
+        start = 0 if self.rows is None else self.rows.start * self.strides[0]
+        return slice(start, start + self.span.stop - self.span.start)
 
     def view(self, vector: Tensor) -> Tensor:
         """This parameter's part of a flat vector, in its shape."""
-        return vector[self.span].as_strided(self.shape, self.strides)
+        shape = self.shape if self.rows is None else (self.rows.stop - self.rows.start, *self.shape[1:])
+        return vector[self.span].as_strided(shape, self.strides)
+
+    def held(self, values: Tensor) -> Held:
+        """Values that are split between the processes as the parameter is."""
+        return values if self.rows is None else Piece(values)
 
     def flatten(self, tensor: Tensor) -> Tensor:
         """A tensor of the parameter's shape in the vector's order; a view where it has that order already."""
@@ -54,6 +72,7 @@ class Context(NamedTuple):
     network: Network
     progress: Progress
     share: Share  # the factor on this node's gradient; the method renews it when it exchanges
+    shards: Shards  # the node's processes, and how they split the parameters
     frozen: Set[int] = frozenset()  # slots that no longer require a gradient; the owner keeps it current
 
 
@@ -88,3 +107,6 @@ class SharedModelMethod(MinibatchMethod, Protocol):
 
     def carry_over(self, state: dict[str, Any], origins: Sequence[int | None]) -> None:
         """Go on from the state of other slots: slot i was slot ``origins[i]`` there, or is new."""
+
+    def pool_state(self) -> None:
+        """Make each process's state the node's, without changing what the node computes."""

@@ -11,13 +11,15 @@ from torch import Tensor
 from .._checks import require_count
 from .._optim.contract.optimizer import DecentralizedOptimizer
 from .._optim.contract.stats import Stats
+from .._optim.contract.trainers import world_of
 from . import overview
 
 
 class Monitor:
     """Logs ``optimizer.stats`` to ``log_dir/rank<N>``. Making one attaches it; it need not be kept.
 
-    A log that can no longer be written gives a warning, and never ends the training.
+    A log that can no longer be written gives a warning, and never ends the training. Of a node's
+    processes the first writes, and the others' monitors do nothing.
 
     Args:
         every: Write at every this many calls of ``step()``.
@@ -50,7 +52,10 @@ class Monitor:
         self._costs = overview.NetworkCosts(optimizer)
         # The overview appears whole, with the first counters. Until then its other points wait here.
         self._early: list[tuple[dict[str, float], int]] | None = []
-        self._closed = False
+        self._closed, self._hooks = False, []
+        self._is_silent = world_of(optimizer).processes.index > 0
+        if self._is_silent:
+            return
         folder = Path(log_dir, f"rank{optimizer.rank}")
         folder.mkdir(parents=True, exist_ok=True)
         self._file = EventFile(folder, describe(optimizer))
@@ -73,6 +78,8 @@ class Monitor:
                 numbers[name] = float(value.detach() if isinstance(value, Tensor) else value)
             except (TypeError, ValueError, RuntimeError):
                 raise TypeError(f"log takes single numbers, but {name} is {value!r:.80}") from None
+        if self._is_silent:
+            return
         step = self._optimizer.stats.steps
         if self._early is None:
             numbers |= overview.repeated(numbers)

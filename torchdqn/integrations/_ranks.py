@@ -1,11 +1,12 @@
 """The few numbers that the ranks of a trainer exchange beside the optimizer's own messages."""
 
 import contextlib
+import functools
 import os
 import secrets
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -15,6 +16,8 @@ from .._group.barrier import largest_of_all
 from .._group.connection import Connection
 from .._group.manager import Manager
 from .._group.network import REDUCTIONS, require_maskable
+from .._group.shards import mean_of
+from .._group.team import Team
 from .._links.errors import DisagreementError, NetworkError
 from .._links.sites import VARIABLE
 from .._links.world import World
@@ -23,12 +26,13 @@ from .._optim.contract.optimizer import DEFAULT_TIMEOUT
 from .._optim.contract.trainers import weight_of
 
 Reduction = Literal["mean", "sum", "max", "min"]
+Result = TypeVar("Result")
 
 _CALLS = (*REDUCTIONS, "end")
 
 
 def between_sites() -> bool:
-    """Whether this process is a site. Its trainer then runs alone, with its own data and folders."""
+    """Whether this process is of a site. Its trainer then knows only that site's processes and folders."""
     return bool(os.environ.get(VARIABLE))
 
 
@@ -39,7 +43,7 @@ def shuffling_seed(seed: int) -> int:
 
 
 class Ranks:
-    """Reduces over the trainer's process group. Sites have none, and use the wires of their optimizers."""
+    """Reduces over the trainer's process group. Sites use their optimizers' wires, and count once each."""
 
     def __init__(self, device: torch.device, timeout: float = DEFAULT_TIMEOUT) -> None:
         world = World.find()
@@ -48,14 +52,19 @@ class Ranks:
         self._between_sites = between_sites()
         self._timeout = timeout
         self._manager = Manager.of(world)
-        self._connection: Connection | None = None
+        self._team = Team.of(world)
+        self.processes = (
+            self._team.size if self._between_sites else self.size
+        )  # that the trainer should count
+        self._connection: Connection | None = None  # at a site's first process
+        self._has_met = False
         self._optimizers: list[AdaDQN] = []
 
     def wait_like(self, optimizers: Iterable[AdaDQN]) -> None:
         """From now on, give another site as much time as these optimizers do. Call it at every site."""
         self._optimizers = list(optimizers)
         timeout = max((each.settings["timeout"] for each in self._optimizers), default=self._timeout)
-        if self._connection is not None and self.ranges(int(timeout != self._timeout)) != [(0, 0)]:
+        if self._has_met and self.ranges(int(timeout != self._timeout)) != [(0, 0)]:
             self.close()
         self._timeout = timeout
 
@@ -65,10 +74,16 @@ class Ranks:
             secure = [each for each in self._optimizers if each.settings.get("secure_sum")]
             if secure and values.is_floating_point():
                 require_maskable(op)
-            with self._meeting(op, values.numel()) as connection:
-                connection.secure, connection.has_data = bool(secure), 0 not in map(weight_of, secure)
-                total = connection.control.reduce(values.detach().cpu().double(), REDUCTIONS[op])
-            return (total / len(connection.membership.members) if op == "mean" else total).to(values)
+
+            def over_sites(parts: list[Tensor]) -> Tensor:
+                own = mean_of(parts) if op in ("mean", "sum") else functools.reduce(REDUCTIONS[op], parts)
+                with self._meeting(op, values.numel()) as connection:
+                    connection.secure, connection.has_data = bool(secure), 0 not in map(weight_of, secure)
+                    total = connection.control.reduce(own, REDUCTIONS[op])
+                return total / len(connection.membership.members) if op == "mean" else total
+
+            name = f"the trainer's {op} of {values.numel()} values"
+            return self._for_the_site(name, over_sites, values.detach().cpu().double()).to(values)
         if self.size == 1:
             return values
         result = values.detach().to(self._device, copy=True)
@@ -90,8 +105,33 @@ class Ranks:
 
     def require_own_folder(self, folder: str | os.PathLike[str] | None) -> None:
         """Raise at every site if two of them, each being its trainer's rank 0, would save into one folder."""
-        if not self._between_sites:
-            return
+        if self._between_sites:
+            self._for_the_site("the trainer's start", lambda _: self._require_own_folder(folder))
+
+    def close(self, error: BaseException | None = None) -> None:
+        """End the links between sites. With ``error``, tell the others instead of waiting for them."""
+
+        def end(_: object) -> None:
+            if self._connection is not None and not self._connection.closed:
+                with self._meeting("end", 0):
+                    pass
+
+        try:
+            if error is None and self._has_met:
+                with contextlib.suppress(NetworkError):  # this site's work is done, whatever the others do
+                    self._for_the_site("the trainer's end", end)
+        finally:
+            connection, self._connection, self._has_met = self._connection, None, False
+            if connection is not None:
+                connection.close() if error is None else connection.abort(error)
+            self._team.release(self, error)
+
+    def _for_the_site(self, name: str, work: Callable[[list[Any]], Result], value: Any = None) -> Result:
+        self._has_met = True
+        self._team.hold(self)
+        return self._team.call(name, work, value, timeout=self._timeout)
+
+    def _require_own_folder(self, folder: str | os.PathLike[str] | None) -> None:
         # Neither paths nor host names tell whether two folders are one, so each site marks its own.
         prefix = f".torchdqn-{self.ranges(secrets.randbits(32))[0][1]}-"
         mark = None if folder is None or "://" in str(folder) else Path(folder, f"{prefix}{self._rank}")
@@ -109,21 +149,6 @@ class Ranks:
                 f"{most} sites would overwrite each other's checkpoints in one folder (here it is {folder}): "
                 "give each site its own"
             )
-
-    def close(self, error: BaseException | None = None) -> None:
-        """End the links between sites. With ``error``, tell the others instead of waiting for them."""
-        if (connection := self._connection) is None:
-            return
-        try:
-            if error is not None:
-                connection.abort(error)
-            elif not connection.closed:
-                # This site's work is done, whatever has become of the others.
-                with contextlib.suppress(NetworkError), self._meeting("end", 0):
-                    pass
-        finally:
-            self._connection = None
-            connection.close()
 
     @contextlib.contextmanager
     def _meeting(self, call: str, size: int) -> Iterator[Connection]:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
@@ -38,11 +39,12 @@ class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
 
     It takes ``DDPStrategy``'s arguments; those that configure the wrapper have no effect. Launching, the
     split of the data, metrics and checkpoints are Lightning's own. Between sites, each site runs a trainer
-    of one device on its own data, and ``sync_dist`` reduces over the sites during ``fit``.
+    of its own devices on its own data, and ``sync_dist`` reduces over the sites during ``fit``.
     """
 
     _ranks: Ranks | None = None  # during fit
     _accumulation_differs = False  # between the sites, which then meet only in the last batch of each step
+    _size = 1.0  # this site's processes, as a multiple of the sites' mean
 
     @property
     def distributed_sampler_kwargs(self) -> dict[str, Any]:
@@ -50,11 +52,6 @@ class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
         return {**super().distributed_sampler_kwargs, "seed": seed}
 
     def set_world_ranks(self) -> None:
-        if between_sites() and self.num_nodes * self.num_processes > 1:
-            raise ValueError(
-                "with TORCHDQN_SITE set, each site is one process: pass devices=1 and num_nodes=1, or make "
-                "each device a site of its own"
-            )
         if isinstance(self.accelerator, MPSAccelerator) and self.num_nodes > 1:
             raise ValueError(
                 'Lightning runs only one process on MPS: pass accelerator="cpu", or make each Mac a site'
@@ -141,7 +138,8 @@ class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
         # Sites may save at different times, and a rank that has failed saves alone.
-        if self.world_size > 1 and self._module.trainer.state.status == TrainerStatus.RUNNING:
+        is_running = self._module.trainer.state.status == TrainerStatus.RUNNING
+        if self.world_size > 1 and is_running and not between_sites():
             self._synchronize()
         return super().lightning_module_state_dict()
 
@@ -151,6 +149,10 @@ class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
         name = str(getattr(reduce_op, "name", reduce_op or "sum")).lower()
         if name not in _REDUCTIONS:
             raise ValueError(f"between sites, reduce_op is one of {', '.join(_REDUCTIONS)}, not {reduce_op}")
+        if self.world_size > 1:
+            tensor = super().reduce(tensor.clone(), group, reduce_op)
+        if _REDUCTIONS[name] == "mean" and self._size != 1:  # over processes, so that each row counts alike
+            tensor = tensor * self._size
         return self._sites.reduce(tensor, _REDUCTIONS[name])
 
     def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
@@ -162,7 +164,7 @@ class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
     def broadcast(self, obj: Any, src: int = 0) -> Any:
         # Lightning broadcasts decisions, such as the end of max_time, and folders, which are a site's own.
         if self._sites is not None and isinstance(obj, bool):
-            return self.reduce_boolean_decision(obj, all=False)
+            return self.reduce_boolean_decision(obj and self.global_rank == src, all=False)
         return super().broadcast(obj, src)
 
     def on_exception(self, exception: BaseException) -> None:
@@ -198,10 +200,10 @@ class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
 
     def _open_ranks(self) -> None:
         ranks = Ranks(self.root_device)
-        if ranks.size != self.world_size and not between_sites():
+        if ranks.processes != self.world_size:
             raise ValueError(
-                f"{ranks.size} ranks were launched, but Lightning counts {self.world_size}: set devices and "
-                "num_nodes to match the launcher, and pass no LightningEnvironment in plugins"
+                f"{ranks.processes} ranks were launched, but Lightning counts {self.world_size}: set "
+                "devices and num_nodes to match the launcher, and pass no LightningEnvironment in plugins"
             )
         self._ranks = ranks
 
@@ -210,8 +212,13 @@ class AdaDQNStrategy(DDPStrategy, metaclass=AllowedOnMPS):
         limits = "max_epochs", "max_steps", "check_val_every_n_epoch"
         plan = {name: getattr(trainer, name) or 0 for name in limits}
         if between_sites():
-            ((fewest, most),) = ranks.ranges(trainer.accumulate_grad_batches)
-            self._accumulation_differs = fewest != most
+            (fewest, most), (smallest, largest) = ranks.ranges(
+                trainer.accumulate_grad_batches, self.world_size
+            )
+            self._accumulation_differs, self._size = fewest != most, 1.0
+            if smallest != largest:
+                own = torch.tensor(float(self.world_size), device="cpu")
+                self._size = float(own / ranks.reduce(own, "mean"))
         else:  # Lightning itself meets the other processes in every batch
             plan["accumulate_grad_batches"] = trainer.accumulate_grad_batches
         plan["whether they validate"] = int(trainer.enable_validation)

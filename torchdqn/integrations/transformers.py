@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from .._checkpoints.files import dump, replacing
 from .._optim.contract.adadqn import AdaDQN
-from .._optim.contract.trainers import add_identity, bind
+from .._optim.contract.trainers import add_identity, bind, is_sharded
 from ._clipping import CommonClipping
 from ._optimizers import abandon, require_adadqn, require_one_model, synchronize
 from ._ranks import Ranks, between_sites, shuffling_seed
@@ -24,7 +24,9 @@ from ._resuming import Wish, common_checkpoint
 
 try:
     from accelerate.optimizer import AcceleratedOptimizer  # type: ignore[import-untyped]
+    from accelerate.utils import save_fsdp_model  # type: ignore[import-untyped]
     from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+    from transformers.trainer import OPTIMIZER_NAME, SCHEDULER_NAME
     from transformers.trainer_utils import EvalLoopOutput, TrainOutput, has_length
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -52,11 +54,11 @@ class AdaDQNTrainer(Trainer):
     _made: AdaDQN | None = None  # the latest optimizer that this trainer made
 
     def create_accelerator_and_postprocess(self) -> None:
-        if self.args.fsdp or self.args.deepspeed or self.args.parallelism_config:
-            raise _sharded()
+        _require_supported(self.args.fsdp, self.args.deepspeed or self.args.parallelism_config)
         super().create_accelerator_and_postprocess()
-        if self.is_fsdp_enabled or self.is_deepspeed_enabled:  # by the configuration of accelerate launch
-            raise _sharded()
+        # The configuration of accelerate launch can ask for these too.
+        is_fsdp_1 = self.is_fsdp_enabled and not self.accelerator.is_fsdp2
+        _require_supported(self.is_fsdp_enabled, self.is_deepspeed_enabled or is_fsdp_1)
         accelerator = self.accelerator
         if between_sites():
             seed = self.args.seed if self.args.data_seed is None else self.args.data_seed
@@ -89,10 +91,10 @@ class AdaDQNTrainer(Trainer):
             _unwrapped(self.optimizer), "settings", (self.optimizer_cls_and_kwargs or ({},))[-1]
         )
         ranks = Ranks(self.args.device, settings.get("timeout", self.args.ddp_timeout))
-        if ranks.size != self.args.world_size and not between_sites():
+        if ranks.processes != self.args.world_size:
             raise ValueError(
-                f"{ranks.size} ranks were launched, but Trainer counts {self.args.world_size}, so all would "
-                "read the same batches and write the same files: without a GPU, pass use_cpu=True to "
+                f"{ranks.processes} ranks were launched, but Trainer counts {self.args.world_size}, so all "
+                "would read the same batches and write the same files: without a GPU, pass use_cpu=True to "
                 "TrainingArguments"
             )
         self._run = _Run(ranks)
@@ -150,6 +152,8 @@ class AdaDQNTrainer(Trainer):
         super().log(logs, *args, **kwargs)
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
+        if _is_sharded(self.optimizer):
+            return self._save_whole_state(output_dir)
         super()._save_optimizer_and_scheduler(output_dir)
         # Rank 0's state would do for all. With its own, which holds what it has yet to send, a rank resumes
         # bit for bit.
@@ -158,14 +162,36 @@ class AdaDQNTrainer(Trainer):
             path.parent.mkdir(parents=True, exist_ok=True)
             with replacing(path, path.with_suffix(".partial")) as stream:
                 dump(_unwrapped(self.optimizer).state_dict(), stream)
+        return None
+
+    def _save_whole_state(self, output_dir: str) -> None:
+        """In the files of an unsharded run, so that it loads in any layout."""
+        if self.is_fsdp_enabled:
+            plugin = self.accelerator.state.fsdp_plugin
+            save_fsdp_model(plugin, self.accelerator, self.model, output_dir, adapter_only=True)
+        assert self.lr_scheduler is not None
+        parts = {OPTIMIZER_NAME: _unwrapped(self.optimizer), SCHEDULER_NAME: self.lr_scheduler}
+        for name, state in [(name, part.state_dict()) for name, part in parts.items()]:
+            if self.args.should_save:
+                torch.save(state, Path(output_dir, name))
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        if _is_sharded(self.optimizer):
+            if checkpoint is not None and Path(checkpoint, OPTIMIZER_NAME).is_file():
+                for name, part in {OPTIMIZER_NAME: self.optimizer, SCHEDULER_NAME: self.lr_scheduler}.items():
+                    state = torch.load(Path(checkpoint, name), "cpu", weights_only=True, mmap=True)
+                    _unwrapped(part).load_state_dict(state)
+            return
         super()._load_optimizer_and_scheduler(checkpoint)
         if checkpoint is not None and (path := self._own_state(checkpoint)).is_file():
             _unwrapped(self.optimizer).load_state_dict(torch.load(path, "cpu", weights_only=True))
 
     def _own_state(self, checkpoint: str) -> Path:
         return Path(checkpoint, f"optimizer_rank{self.args.process_index}_of_{self.args.world_size}.pt")
+
+    def _clip_grad_norm(self, model: nn.Module) -> Any:
+        """``Trainer`` would clip a partly sharded model by itself, and so each site by its own norm."""
+        return self._clip(model.parameters(), self.args.max_grad_norm)
 
     def _clip(self, parameters: Iterable[Tensor], max_norm: float, norm_type: float = 2.0) -> Any:
         if self._run is None or math.isinf(max_norm):  # with inf, Trainer only measures
@@ -327,8 +353,18 @@ def _unwrapped(optimizer: Any) -> Any:
     return optimizer
 
 
-def _sharded() -> ValueError:
-    return ValueError(
-        "AdaDQNTrainer keeps the whole model on every rank, so it cannot be combined with FSDP, DeepSpeed or "
-        "parallelism_config: leave those out, or use Trainer"
-    )
+def _is_sharded(optimizer: Any) -> bool:
+    return isinstance(optimizer := _unwrapped(optimizer), AdaDQN) and is_sharded(optimizer)
+
+
+def _require_supported(fsdp: object, others: object) -> None:
+    if others:
+        raise ValueError(
+            "AdaDQNTrainer cannot be combined with DeepSpeed, FSDP1 or parallelism_config: to shard the "
+            'model within a site, use FSDP2, with fsdp=True and fsdp_config={"version": 2}'
+        )
+    if fsdp and not between_sites():
+        raise ValueError(
+            "AdaDQNTrainer cannot be combined with FSDP over all its ranks, which would leave nothing for it "
+            "to send: make each machine a site with TORCHDQN_SITE, leave fsdp out, or use Trainer"
+        )

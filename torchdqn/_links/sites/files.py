@@ -28,9 +28,16 @@ _log = logging.getLogger("torchdqn")
 
 
 @functools.cache
-def load_site(path: str | os.PathLike[str]) -> Site:
-    """A process's own site. It is read once, since a program may change its working folder later."""
-    return open_site(Path(path).expanduser())
+def load_site(path: str | os.PathLike[str], *, keeps_files: bool) -> Site:
+    """A process's own site. It is read once, since a program may change its working folder later.
+
+    Of a site's processes only one ``keeps_files``, such as the roster and the log.
+    """
+    path = Path(path).expanduser()
+    if keeps_files:
+        return open_site(path)
+    members.glance(site := read_site(path), path)
+    return site
 
 
 def open_site(path: Path) -> Site:

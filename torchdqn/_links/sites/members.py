@@ -51,6 +51,13 @@ def catch_up(site: Site) -> None:
     look_beside(site)
 
 
+def glance(site: Site, path: Path) -> None:
+    """Follow the newest roster beside the site file at ``path``, and write nothing."""
+    for place in filter(Path.is_file, (kept_roster(path), path.with_name(FILE_NAME))):
+        if site.roster and (roster := _read(site, place)) and roster.number > site.roster.number:
+            site.follow(roster)
+
+
 def look_beside(site: Site) -> None:
     """Take up a roster that has appeared beside the site file."""
     if site.path is None or site.roster is None:

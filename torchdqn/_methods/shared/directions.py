@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._compression.low_rank import Factors, Mean, largest
+from ..minibatch import Slot
 from . import curvature
 from .curvature import Curvature
 from .stacks import Mask, Stack
@@ -33,12 +34,13 @@ def response(stack: Stack) -> tuple[float, float]:
 
 
 class VectorSteps:
-    """Adam, with no absolute epsilon."""
+    """Adam, with no absolute epsilon. Every shard keeps the whole state, which is small."""
 
-    def __init__(self, weights: dict[int, Tensor]) -> None:
-        self._weights = weights
-        self._momenta = {index: torch.zeros_like(vector) for index, vector in weights.items()}
-        self._squares = {index: torch.zeros_like(vector) for index, vector in weights.items()}
+    def __init__(self, x: Tensor, slots: dict[int, Slot]) -> None:
+        self._weights = {index: x[slot.span] for index, slot in slots.items()}
+        self._pieces = {index: slot.piece for index, slot in slots.items() if slot.rows}
+        self._momenta = {index: x.new_zeros(slot.size) for index, slot in slots.items()}
+        self._squares = {index: x.new_zeros(slot.size) for index, slot in slots.items()}
 
     def step(
         self, means: dict[int, Tensor], counts: Sequence[int], stepsizes: Sequence[float], momentum: float
@@ -57,6 +59,10 @@ class VectorSteps:
         divisors = torch._foreach_sqrt(squares)
         torch._foreach_maximum_(divisors, torch._foreach_abs(momenta))  # no step is longer than the stepsize
         torch._foreach_add_(divisors, torch.finfo(gradients[0].dtype).tiny)
+        if self._pieces:
+            pieces = [self._pieces.get(index, slice(None)) for index in means]
+            momenta = [own[piece] for own, piece in zip(momenta, pieces, strict=True)]
+            divisors = tuple(own[piece] for own, piece in zip(divisors, pieces, strict=True))
         torch._foreach_addcdiv_(weights, momenta, divisors, [-stepsizes[i] for i in means])
 
     def state_dicts(self) -> dict[int, dict[str, Any]]:
@@ -70,7 +76,7 @@ class MatrixSteps:
     def __init__(self, stack: Stack, long_side: int) -> None:
         self.stack = stack
         self._sides = [Curvature(stack, side, long_side) for side in (0, 1)]
-        self._momentum = stack.new_zeros(*stack.shape)
+        self._momentum = stack.new_matrices()
         self._momentum_square = stack.new_zeros(1, 1)
         self._sizes = stack.new_zeros(2, 1)  # the gradient's recent and usual norm
 
@@ -117,9 +123,10 @@ class MatrixSteps:
 
     def state_dicts(self) -> dict[int, dict[str, Any]]:
         """Views of each slot's state."""
+        momenta = self.stack.each(self._momentum)
         return {
             index: {
-                "momentum": self._momentum[member],
+                "momentum": momenta[member],
                 "momentum_square": self._momentum_square[member, 0, 0],
                 "sizes": self._sizes[member, :, 0],
                 "curvature": [side.state_dict(member) for side in self._sides],
@@ -149,7 +156,7 @@ class MatrixSteps:
 
     def _move(self, direction: Factors, moving: Mask, stepsize: Tensor) -> None:
         left, right = direction.left.mT, direction.right * stepsize
-        for tile in self.stack.tiles(moving):
+        for tile, _ in self.stack.moved(moving, None):
             if len(tile.weights) == 1:
                 tile.weights[0][None].baddbmm_(tile.of(left), right[tile.members], alpha=-1)
             else:
@@ -159,8 +166,7 @@ class MatrixSteps:
     def _move_with_momentum(
         self, direction: Factors, moving: Mask, stepsize: Tensor, kept: Tensor, share: float
     ) -> None:
-        for tile in self.stack.tiles(moving):
-            past = tile.of(self._momentum)
+        for tile, past in self.stack.moved(moving, self._momentum):
             new = torch.bmm(tile.of(direction.left.mT), direction.right[tile.members], out=tile.scratch)
             torch.addcmul(new, past, kept[tile.members], out=past)
             new.lerp_(past, share)

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._group.network import Network
+from ..._group.team import Team
 from .stacks import Mask
 
 SPIKE = 10  # times the largest recent norm
@@ -20,28 +21,52 @@ _log = logging.getLogger("torchdqn")
 
 
 class Gradient(NamedTuple):
-    """For each slot ``factor * values + decay * weights``, which is never formed whole."""
+    """For each slot ``factor * values + decay * weights``, which is never formed whole.
+
+    In a node of several processes only ``values`` and ``unscale`` are this one's own.
+    """
 
     values: Sequence[Tensor | None]  # flat, in the parameter's dtype
     factor: float
     norms: NDArray[np.float64]  # of the values
     decays: NDArray[np.float64]
+    present: Mask
+    unscale: float = 1.0  # a further factor on the values, which the norms include
 
     @classmethod
     def measured(cls, values: Sequence[Tensor | None], factor: float, like: Tensor) -> "Gradient":
-        return cls(values, factor, norms_of(values, like), np.zeros(len(values)))
+        present = np.array([own is not None for own in values])
+        return cls(values, factor, norms_of(values, like), np.zeros(len(values)), present)
+
+    def pooled(self, team: Team, copies: NDArray[np.int64], is_usable: bool) -> "Gradient | None":
+        """As a part of the node's gradient, the mean over each slot's ``copies``. None if any is unusable.
+
+        Of copies that differ, as without DDP, the norm is their norms' root mean square.
+        """
+
+        def combine(parts: list[Any]) -> Any:
+            usable, present, squares = zip(*parts, strict=True)
+            return all(usable), np.any(present, axis=0).tolist(), np.sum(squares, axis=0).tolist()
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            own = (self.norms * self.factor) ** 2 / copies
+        usable, present, squares = team.combined([is_usable, self.present.tolist(), own.tolist()], combine)
+        pooled = Gradient(self.values, 1.0, np.sqrt(squares), self.decays, np.array(present), self.factor)
+        return pooled if usable else None
 
     @property
     def norm(self) -> float:
         return abs(self.factor) * math.hypot(*self.norms)
 
     @property
-    def present(self) -> Mask:
-        return np.array([values is not None for values in self.values])
+    def multiplier(self) -> float:
+        """Of this process's values."""
+        return self.factor * self.unscale
 
     def only(self, kept: Mask) -> "Gradient":
         values = [values if is_kept else None for values, is_kept in zip(self.values, kept, strict=True)]
-        return Gradient(values, self.factor, np.where(kept, self.norms, 0), self.decays * kept)
+        norms, decays, present = np.where(kept, self.norms, 0), self.decays * kept, self.present & kept
+        return Gradient(values, self.factor, norms, decays, present, self.unscale)
 
     def write(
         self,
@@ -61,8 +86,8 @@ class Gradient(NamedTuple):
         for dtype in {values.dtype for _, values in given}:
             alike = [(part, values) for part, values in given if values.dtype == dtype]
             torch._foreach_copy_([part for part, _ in alike], [v[span].view_as(part) for part, v in alike])
-        if self.factor != 1:
-            whole.mul_(self.factor)
+        if self.multiplier != 1:
+            whole.mul_(self.multiplier)
         decays = self.decays[indices].tolist()
         for decay in set(decays) - {0}:
             pairs = [(p, w) for p, w, own in zip(parts, weights, decays, strict=True) if own == decay]
@@ -82,7 +107,7 @@ class Screen(NamedTuple):
     def passed(self, gradient: Gradient) -> tuple[Gradient, "Screen"]:
         """What may be used of the gradient, and the screen after it."""
         if not math.isfinite(norm := gradient.norm):
-            nothing = gradient.only(np.zeros(len(gradient.values), bool))._replace(factor=1.0)
+            nothing = gradient.only(np.zeros(len(gradient.values), bool))._replace(factor=1.0, unscale=1.0)
             return nothing, self._replace(skipped=self.skipped + 1)
         if 0 < SPIKE * self.peak < norm:
             after = self._replace(peak=_GROWTH * self.peak, bounded=self.bounded + 1)
@@ -115,7 +140,7 @@ def norms_of(tensors: Sequence[Tensor | None], like: Tensor) -> NDArray[np.float
     """In one read-back; 0 for None."""
     by_dtype: dict[torch.dtype, dict[int, Tensor]] = {}
     for index, tensor in enumerate(tensors):
-        if tensor is not None:
+        if tensor is not None and tensor.numel():
             by_dtype.setdefault(tensor.dtype, {})[index] = tensor
     found = [n for alike in by_dtype.values() for n in torch._foreach_norm([*alike.values()], 2, like.dtype)]
     norms = np.zeros(len(tensors))

@@ -15,7 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..minibatch import Slot
+from ..minibatch import Context, Slot
 from .gradients import Gradient
 
 COORDINATES = 128
@@ -37,10 +37,11 @@ class Noise(NamedTuple):
         zeros = torch.zeros(COORDINATES if budget > 1 else 0, dtype=like.dtype, device="cpu")
         return cls(zeros, zeros, zeros.new_zeros(()), 0)
 
-    def observed(self, slots: Sequence[Slot], gradient: Gradient, salt: int) -> "Noise":
+    def observed(self, context: Context, gradient: Gradient, copies: NDArray[np.int64], salt: int) -> "Noise":
         if not len(self.total) or not gradient.present.any():
             return self
-        sample = _sample(slots, gradient, salt).to(self.total)
+        own = _sample(context.slots, gradient, copies, salt)
+        sample = context.shards.team.combined(own, lambda parts: torch.stack(parts).sum(dim=0)).to(self.total)
         scatter = self.scatter + (sample - self.last).square().sum() / 2 if self.count else self.scatter
         return Noise(self.total + sample, sample, scatter, self.count + 1)
 
@@ -73,19 +74,23 @@ class Period(NamedTuple):
         return Period(length, share, self.exchanges + 1)
 
 
-def _sample(slots: Sequence[Slot], gradient: Gradient, salt: int) -> Tensor:
+def _sample(slots: Sequence[Slot], gradient: Gradient, copies: NDArray[np.int64], salt: int) -> Tensor:
     """Scattered coordinates of every tensor, folded into one short vector. ``salt`` picks others."""
-    lengths = np.array([slot.span.stop - slot.span.start for slot in slots])
+    lengths = np.array([slot.size for slot in slots])
     strides = lengths // (4 * COORDINATES) | 1
     counts = lengths // strides
-    picks = [
-        values[salt % stride : count * stride : stride]
-        for values, stride, count in zip(gradient.values, strides.tolist(), counts.tolist(), strict=True)
-        if values is not None
-    ]
-    weights = np.repeat(np.sqrt(strides) * gradient.factor, counts)
+    weights = np.repeat(np.sqrt(strides) * gradient.multiplier / copies, counts)
     sample = np.zeros(len(weights) + -len(weights) % COORDINATES)
-    sample[np.flatnonzero(np.repeat(gradient.present, counts))] = torch.cat(picks).cpu().double().numpy()
+    picks, places = [], []
+    for slot, values, stride, count, end in zip(
+        slots, gradient.values, strides.tolist(), counts.tolist(), counts.cumsum().tolist(), strict=True
+    ):
+        if values is not None:
+            first, offset = divmod(salt % stride - slot.piece.start, stride)  # ``-first`` picks lie before
+            picks.append(values[offset::stride][: max(0, count + first)])
+            places.append(end - count - first + np.arange(len(picks[-1])))
+    if picks:
+        sample[np.concatenate(places)] = torch.cat(picks).cpu().double().numpy()
     generator = torch.Generator("cpu").manual_seed(salt)
     signs = torch.randint(2, weights.shape, generator=generator, dtype=torch.int8, device="cpu") * 2 - 1
     sample[: len(weights)] *= weights * signs.numpy()

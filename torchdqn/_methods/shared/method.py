@@ -1,7 +1,8 @@
 """The shared exchange: all nodes hold the same weights, and step along one compressed mean gradient.
 
 Nothing changes until the network's answer is in, and then all changes at once. So a step that is interrupted,
-or spoilt by a lost node, leaves no trace.
+or spoilt by a lost node, leaves no trace. In a node of several processes all run this, and the first uses the
+network for them.
 """
 
 import logging
@@ -16,12 +17,14 @@ from torch import Tensor
 from ..._group.secure_sum import TooLittleDataError
 from ..interrupts import deferred_interrupt
 from ..minibatch import Context, Gradients, Options
+from ..pieces import is_sharded
 from . import trigger
 from .consistency import Agreed, Consistency, Repairs
 from .gradients import Gradient, Screen
 from .local_steps import Noise, Period
 from .masked_sum import MaskedSum
 from .message import Header, Layout
+from .options import numbers_of, with_numbers
 from .plan import Plan, make_plan
 from .precision import full_precision
 from .pruning import PruningAlarm
@@ -29,7 +32,7 @@ from .residual import Origins, Residuals
 from .settings import SharedSettings
 from .solvers import BuiltInSolver, Solver, UserSolver, tensors_in
 from .stacks import Mask
-from .tree_sum import Total, sum_over_tree
+from .tree_sum import Total, handed_round, sum_over_tree
 from .trigger import Trigger
 
 _log = logging.getLogger("torchdqn")
@@ -45,10 +48,20 @@ class Gathered(NamedTuple):
     screen: Screen
 
 
+class Standing(NamedTuple):
+    """What an exchange must know of the network before it proposes a message."""
+
+    members: int
+    is_root: bool
+    share: float
+    peak: float | None  # for the screen; None while no node has had a gradient
+
+
 class SharedExchange:
     def __init__(self, context: Context, options: Options, settings: SharedSettings) -> None:
         self._context, self._options, self._settings = context, options, settings
         self._x, self._slots, self._network = context.x, context.slots, context.network
+        self._team, self._membership = context.shards.team, context.network.membership
         self._groups = [slot.group for slot in self._slots]
         self._is_secure, self._is_spent, self._unsummed = self._network.endpoint.secure, False, 0
         self._use(make_plan(self._x, self._slots, settings))
@@ -58,16 +71,20 @@ class SharedExchange:
         self._gathered = self._nothing_gathered(Trigger.first(len(self._slots), self._x), Screen())
         self._period = Period()
         self._is_calibrated = False
+        self._is_torn = False  # a step is half applied, as after the loss of another shard
         self._consistency = Consistency(context, lambda: list(tensors_in(self._common())))
 
     @torch.no_grad()
     def step(self, gradients: Gradients | None, scale: Tensor | float, options: Options) -> None:
-        gradient = self._measured(gradients, float(scale))
+        gradient, has_data = self._measured(gradients, float(scale))
+        if self._team.size > 1:
+            names, share = self._solver.option_names, self._context.share
+            numbers, share.value = self._team.first(lambda: (numbers_of(options, names), share.value))
+            options = with_numbers(options, names, numbers)
         self._pruning.observe(gradient)
         if self._gathered.steps + 1 < self._period.length:
             self._accumulate(gradient, options)
             return
-        has_data = gradients is None or bool(gradient.present.any())
         try:
             while not self._exchange(gradient, options, has_data):
                 with deferred_interrupt():
@@ -98,41 +115,60 @@ class SharedExchange:
 
     def _exchange(self, gradient: Gradient, options: Options, has_data: bool) -> bool:
         """Propose a message, sum it, and apply the sum. False, with nothing done, if the members changed."""
-        network, membership, names = self._network, self._network.membership, self._solver.option_names
-        screen: Screen | None = self._gathered.screen
+        names, team, share = self._solver.option_names, self._team, self._context.share
         if self._is_spent:  # a second secure sum of the same gradients would show the lost node's
             gradient = gradient.only(np.zeros(len(self._slots), bool))
-        self._context.share.agree(network)
-        if not self._is_calibrated:
-            screen = self._gathered.screen.calibrated(network, gradient.norm)
-        if network.membership is not membership:
+        if (found := team.first(lambda: self._standing(gradient.norm))) is None:
             return False
-        gradient, gathered = self._admitted(gradient, screen or self._gathered.screen, options)
-        gradient = self._with_weight_decay(gradient, options, gathered.steps)
+        standing = Standing(*found)
+        share.value, screen = standing.share, self._gathered.screen
+        screen = screen if standing.peak is None else screen._replace(peak=standing.peak)
+        gradient, gathered = self._admitted(gradient, screen, options)
+        if standing.is_root:
+            gradient = self._with_weight_decay(gradient, options, standing.members * gathered.steps)
         fired = gathered.trigger.fires(self._threshold)
         sent = (fired & gathered.used) | (gradient.decays != 0)
         claims = self._consistency.claims(options, names, has_data)
         layout = self._residuals.layout()
         with full_precision(self._x.device):
-            message = self._residuals.propose(gradient, sent, layout)
+            message, excess = self._residuals.pooled(self._residuals.propose(gradient, sent, layout), layout)
 
-        header = Header(gathered.used, sent, gathered.noise.evidence(), **claims)
-        if (total := self._sum(layout, header, message)) is None:
+        header, self._is_spent = (
+            Header(gathered.used, sent, gathered.noise.evidence(), **claims),
+            self._is_secure,
+        )
+        total = team.alone(lambda: self._sum(layout, header, message))
+        if (total := handed_round(team, total, header, message, excess)) is None:
             return False
-        agreed = self._consistency.agree(total.header, options, names)
-        if network.membership is not membership:
+        if self._is_secure and team.size > 1:
+            self._masked_sum.peaks.copy_(team.first(lambda: self._masked_sum.peaks))
+        agreed = self._consistency.agree(total.header, options, names, standing.members)
+        if team.first(lambda: self._network.membership is not self._membership):
             return False
 
         with deferred_interrupt(), full_precision(self._x.device):
-            self._apply(gradient, gathered.steps, total, layout, agreed)
-            self._is_calibrated = screen is not None
+            self._is_torn = True
+            self._apply(gradient, gathered.steps, standing.members, total, layout, agreed)
+            self._is_calibrated = standing.peak is not None
             self._count_step(self._nothing_gathered(gathered.trigger.after(fired), gathered.screen))
         return True
+
+    def _standing(self, norm: float) -> Standing | None:
+        """None if the members change meanwhile."""
+        network, share = self._network, self._context.share
+        membership = self._membership = network.membership
+        share.agree(network)
+        screen = (
+            self._gathered.screen if self._is_calibrated else self._gathered.screen.calibrated(network, norm)
+        )
+        if network.membership is not membership:
+            return None
+        is_root = not membership.tree.in_degree(network.rank)
+        return Standing(len(membership.members), is_root, share.value, screen and screen.peak)
 
     def _sum(self, layout: Layout, header: Header, message: Tensor) -> Total | None:
         if not self._is_secure:
             return sum_over_tree(self._network, layout, header, message)
-        self._is_spent = True
         return self._masked_sum(layout, self._residuals.rows(layout), header, message)
 
     def _skip(self, error: TooLittleDataError) -> None:
@@ -147,9 +183,11 @@ class SharedExchange:
                 *(self._network.name(), self._context.progress.steps, error, self._unsummed),
             )
 
-    def _apply(self, gradient: Gradient, steps: int, total: Total, layout: Layout, agreed: Agreed) -> None:
+    def _apply(
+        self, gradient: Gradient, steps: int, members: int, total: Total, layout: Layout, agreed: Agreed
+    ) -> None:
         header, residuals, progress = total.header, self._residuals, self._context.progress
-        mean = total.values / (steps * len(self._network.membership.members))
+        mean = total.values / (steps * members)
         norm = float(torch.linalg.vector_norm(mean))
         residuals.exchange(gradient.only(header.used), total.passed_on, header.sent, layout)
         disagreement = self._consistency.adopt(agreed)
@@ -159,6 +197,7 @@ class SharedExchange:
             if used.any():
                 self._solver.step(residuals.means(mean, layout), used, header.sent, agreed.options, steps)
         except FloatingPointError:
+            self._is_torn = False
             raise FloatingPointError(
                 f"{self._network.name()}'s weights would become inf or NaN in step {progress.steps + 1}, "
                 "and were left as they were: lower lr, or clip the gradients"
@@ -177,12 +216,18 @@ class SharedExchange:
             "gossip_rounds": 1,
         }
 
-    def _measured(self, gradients: Gradients | None, scale: float) -> Gradient:
+    def _measured(self, gradients: Gradients | None, scale: float) -> tuple[Gradient, bool]:
+        """The node's gradient, and whether it has data."""
         values = [
             None if own is None else slot.flatten(own)
             for slot, own in zip(self._slots, gradients or [None] * len(self._slots), strict=True)
         ]
-        return Gradient.measured(values, 1 / scale if scale else math.inf, self._x)
+        gradient = Gradient.measured(values, 1 / scale if scale else math.inf, self._x)
+        if self._team.size == 1:
+            return gradient, gradients is None or bool(gradient.present.any())
+        if (pooled := gradient.pooled(self._team, self._residuals.copies, gradients is not None)) is None:
+            return Gradient.measured([None] * len(values), 1.0, self._x), True
+        return pooled, bool(pooled.present.any())
 
     def _admitted(self, gradient: Gradient, screen: Screen, options: Options) -> tuple[Gradient, Gathered]:
         """What is used of this step's gradient, and what the node would know after it."""
@@ -192,7 +237,7 @@ class SharedExchange:
         gradient = gradient._replace(factor=gradient.factor * self._context.share.value)
         gradient = gradient.only(self._trained(options))
         trigger = before.trigger.observed(gradient.norms * abs(gradient.factor))
-        noise = before.noise.observed(self._slots, gradient, self._period.exchanges)
+        noise = before.noise.observed(self._context, gradient, self._residuals.copies, self._period.exchanges)
         return gradient, Gathered(before.steps + 1, before.used | gradient.present, trigger, noise, screen)
 
     def _trained(self, options: Options) -> Mask:
@@ -201,18 +246,17 @@ class SharedExchange:
         trained[list(self._context.frozen)] = False
         return trained
 
-    def _with_weight_decay(self, gradient: Gradient, options: Options, steps: int) -> Gradient:
-        """The tree's root adds that of all nodes: it alone learns in time which tensors are in use."""
-        membership, settings = self._network.membership, self._settings
-        if settings.like_adamw or settings.local_optimizer or membership.tree.in_degree(self._network.rank):
+    def _with_weight_decay(self, gradient: Gradient, options: Options, count: int) -> Gradient:
+        """The tree's root adds that of all ``count`` gradients: it alone learns in time which are in use."""
+        if self._settings.like_adamw or self._settings.local_optimizer:
             return gradient
         decays = np.array([float(group["weight_decay"]) for group in options])[self._groups]
-        return gradient._replace(decays=decays * self._trained(options) * (len(membership.members) * steps))
+        return gradient._replace(decays=decays * self._trained(options) * count)
 
     def _count_step(self, gathered: Gathered) -> None:
         progress, before, self._gathered = self._context.progress, self._gathered, gathered
         progress.steps += 1
-        self._is_spent = False
+        self._is_spent = self._is_torn = False
         progress.diagnostics = progress.diagnostics | {"skipped_steps": gathered.screen.skipped}
         gathered.screen.report(before.screen, self._network.name(), progress.steps)
 
@@ -223,7 +267,7 @@ class SharedExchange:
     def _use(self, plan: Plan) -> None:
         settings = self._settings
         with full_precision(self._x.device):
-            self._plan, self._residuals = plan, Residuals(self._x, self._slots, plan)
+            self._plan, self._residuals = plan, Residuals(self._context, plan)
         self._solver: Solver
         if settings.local_optimizer is None:
             self._solver = BuiltInSolver(
@@ -243,6 +287,17 @@ class SharedExchange:
             "repairs": asdict(self._consistency.repairs),
             "is_calibrated": self._is_calibrated,
         } | ({"peaks": self._masked_sum.peaks} if self._is_secure else {})
+
+    def pool_state(self) -> None:
+        """Where each process has its own residual of a slot, give all the mean, which is the node's."""
+        place = None if self._is_torn else [self._period.exchanges, self._gathered.steps]
+        is_whole = self._team.combined(place, lambda places: places == [places[0] or []] * len(places))
+        if is_sharded(self._slots) and not is_whole:
+            raise RuntimeError(
+                f"the processes of {self._network.name()} were stopped in the middle of a step, so their "
+                "shards do not fit together: go on from the last checkpoint"
+            )
+        self._context.shards.average(self._residuals.values())
 
     def state_dict(self) -> dict[str, Any]:
         gathered = self._gathered
@@ -286,7 +341,7 @@ class SharedExchange:
         fresh, residuals = self._gathered, self._residuals.values()
         for index, origin in enumerate(origins):
             if origin is not None:
-                residuals[index].copy_(own["residuals"][origin])
+                self._context.shards.fill(residuals[index], own["residuals"][origin])
                 fresh.used[index] = own["used"][origin]
                 for name, values in fresh.trigger._asdict().items():
                     values[index] = float(own["trigger"][name][origin])

@@ -28,7 +28,8 @@ class Plan(NamedTuple):
 
 
 def make_plan(x: Tensor, slots: Sequence[Slot], settings: SharedSettings) -> Plan:
-    budget = message_budget(len(x), settings)
+    size = sum(slot.size for slot in slots)
+    budget = message_budget(size, settings)
     long_side = LONG_SIDE * (8 if settings.like_adamw else 1)
     fitting = [name for name in ("exact", "int8") if _dense_size(x, slots, CODECS[name]) <= budget]
     if settings.local_optimizer is not None:
@@ -40,7 +41,7 @@ def make_plan(x: Tensor, slots: Sequence[Slot], settings: SharedSettings) -> Pla
     int4 = CODECS["int4"]
     block_bytes = int4.size(x.new_empty(int4.block))
     blocks = (budget - _dense_size(x, vectors, int4)) / block_bytes - len(matrices) / 2
-    ranks = iter(choose_ranks(matrices, blocks * int4.block, highest_rank(len(x), settings)))
+    ranks = iter(choose_ranks(matrices, blocks * int4.block, highest_rank(size, settings)))
     codec = settings.compression or [*fitting, "int4"][0]
     return Plan(codec, [None if shape is None else next(ranks) for shape in shapes], long_side)
 
@@ -81,5 +82,5 @@ def padded(length: int, codec: Codec) -> int:
 
 
 def _dense_size(x: Tensor, slots: Sequence[Slot], codec: Codec) -> int:
-    length = sum(padded(math.prod(slot.shape), codec) for slot in slots)
+    length = sum(padded(slot.size, codec) for slot in slots)
     return codec.size(torch.empty(length, dtype=x.dtype, device="meta"))

@@ -19,8 +19,9 @@ class PruningAlarm:
     """It samples the weights in each step, and looks closely at one matrix when new zeros appear."""
 
     def __init__(self, context: Context, indices: Sequence[int]) -> None:
-        self._context, self._indices = context, list(indices)
-        spans, generator = [context.slots[index].span for index in indices], np.random.default_rng(0)
+        self._context, generator = context, np.random.default_rng(0)
+        self._indices = [index for index in indices if context.x[context.slots[index].span].numel()]
+        spans = [context.slots[index].span for index in self._indices]
         places = np.array([generator.integers(span.start, span.stop, _SAMPLES) for span in spans], np.int64)
         self._places = torch.from_numpy(places).to(context.x.device)
         self._zeros = np.zeros(len(spans))
@@ -43,6 +44,6 @@ class PruningAlarm:
     def _is_masked(self, index: int, values: Tensor) -> bool:
         """Whole rows without a gradient stay as they are, so those do not count."""
         slot = self._context.slots[index]
-        shape = matrix_shape(slot) or (1, -1)
+        shape = -1, (matrix_shape(slot) or [len(values)])[-1]
         zero, pushed = self._context.x[slot.span].view(shape) == 0, values.view(shape) != 0
         return bool((zero & pushed.any(dim=1, keepdim=True)).any() & ~(zero & pushed).any())

@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._compression.low_rank import Mean, Projection
-from ..minibatch import Slot
+from ..._group.shards import Held
+from ..minibatch import Context
+from ..pieces import is_sharded
 from .gradients import Gradient
 from .message import Layout
 from .plan import CODECS, Plan
@@ -31,18 +33,23 @@ class Means(NamedTuple):
 
 
 class Residuals:
-    """Those of all slots. A message holds the vectors as they are, and then a factor for each stack."""
+    """Those of all slots. A message holds the vectors as they are, and then a factor for each stack.
 
-    def __init__(self, x: Tensor, slots: Sequence[Slot], plan: Plan) -> None:
-        self.stacks = make_stacks(x, slots, plan)
-        self._x, self._plan = x, plan
+    A node's residual is its processes' rows of it, or the mean of their own where each has the whole slot.
+    """
+
+    def __init__(self, context: Context, plan: Plan) -> None:
+        x, slots, shards = context.x, context.slots, context.shards
+        self.stacks = make_stacks(context, plan)
+        # How many processes hold each value of a slot.
+        self.copies = len(shards.places) // np.array([shards.count if slot.rows else 1 for slot in slots])
+        self._x, self._slots, self._team, self._plan = x, slots, shards.team, plan
         self._matrices = [_Matrices(stack, x) for stack in self.stacks]
         self._vectors = [index for index, rank in enumerate(plan.ranks) if rank is None]
         self._weights = [x[slots[index].span] for index in self._vectors]
-        self._dense = Layout(
-            [([i], len(w)) for i, w in zip(self._vectors, self._weights, strict=True)], CODECS[plan.codec]
-        )
+        self._dense = Layout([([index], slots[index].size) for index in self._vectors], CODECS[plan.codec])
         self._values = x.new_zeros(self._dense.length)
+        self._is_sharded = is_sharded([slots[index] for index in self._vectors])
 
     def layout(self) -> Layout:
         """That of the next message."""
@@ -65,6 +72,21 @@ class Residuals:
             torch._foreach_zero_(layout.rooms(message, ~sent))
         return message
 
+    def pooled(self, message: Tensor, layout: Layout) -> tuple[Tensor, Tensor | None]:
+        """The node's message, and by how much this process's exceeds it in the slots that all hold whole."""
+        if self._team.size == 1:
+            return message, None
+        is_whole = np.array([slot.rows is None for slot in self._slots])
+        own = message.clone() if is_whole.any() else None
+        self._team.sum(message)
+        for copies in set(self.copies.tolist()) - {1}:
+            torch._foreach_div_(layout.rooms(message, self.copies == copies), copies)
+        if own is not None:
+            own -= message
+            if not is_whole.all():
+                torch._foreach_zero_(layout.rooms(own, ~is_whole))
+        return message, own
+
     def absorb(self, gradient: Gradient) -> None:
         """Add the gradient."""
         self._values += self._write_vectors(gradient, torch.zeros_like(self._values))
@@ -74,7 +96,11 @@ class Residuals:
     def exchange(self, gradient: Gradient, passed_on: Tensor, sent: Mask, layout: Layout) -> None:
         """Add the gradient, and take away what the network has got from this node."""
         change = self._write_vectors(gradient, torch.zeros_like(self._values))
-        self._values += change.sub_(passed_on[: len(change)])
+        change -= passed_on[: len(change)]
+        if self._is_sharded:
+            torch._foreach_add_(self._own(self._values), self._own(change))
+        else:
+            self._values += change
         for matrices, factor in zip(self._matrices, self._factors(passed_on, layout), strict=True):
             matrices.absorb(gradient, factor, sent[matrices.stack.indices])
 
@@ -98,14 +124,15 @@ class Residuals:
                     projection.turn()
 
     def clear(self) -> None:
-        for values in (self._values, *(matrices.values for matrices in self._matrices)):
+        for values in (self._values, *(run for matrices in self._matrices for run in matrices.values)):
             values.zero_()
 
-    def values(self) -> list[Tensor]:
+    def values(self) -> list[Held]:
         """A view of each slot's residual."""
-        found = {i: v[:, None] for i, v in zip(self._vectors, self._dense.vectors(self._values), strict=True)}
+        vectors = zip(self._vectors, self._own(self._values), strict=True)
+        found = {index: self._slots[index].held(values[:, None]) for index, values in vectors}
         for matrices in self._matrices:
-            found.update(zip(matrices.stack.indices, matrices.values, strict=True))
+            found.update(zip(matrices.stack.indices, matrices.stack.each(matrices.values), strict=True))
         return [found[index] for index in sorted(found)]
 
     def bases(self) -> list[dict[str, Any] | None]:
@@ -130,8 +157,15 @@ class Residuals:
 
     def _write_vectors(self, gradient: Gradient, values: Tensor) -> Tensor:
         whole = values[: self._dense.length]
-        gradient.write(self._vectors, slice(None), self._weights, whole, self._dense.vectors(whole))
+        gradient.write(self._vectors, slice(None), self._weights, whole, self._own(whole))
         return whole
+
+    def _own(self, values: Tensor) -> list[Tensor]:
+        """This process's part of each vector."""
+        vectors = self._dense.vectors(values)
+        if not self._is_sharded:
+            return vectors
+        return [own[self._slots[index].piece] for index, own in zip(self._vectors, vectors, strict=True)]
 
     def _factors(self, values: Tensor, layout: Layout) -> list[Tensor]:
         runs = enumerate(self._matrices, len(self._vectors))
@@ -141,29 +175,28 @@ class Residuals:
 class _Matrices:
     def __init__(self, stack: Stack, like: Tensor) -> None:
         self.stack = stack
-        self.values = stack.new_zeros(*stack.shape)
+        self.values = stack.new_matrices()
         self.projection = Projection(len(stack.indices), stack.shape, stack.rank, like)
 
     def propose(self, gradient: Gradient, sent: Mask, factor: Tensor) -> None:
         for tile in self.stack.tiles(sent):
-            total = torch.add(self._formed(gradient, tile), tile.of(self.values), out=tile.scratch)
+            total = torch.add(self._formed(gradient, tile), tile.own(self.values), out=tile.scratch)
             self.projection.project(tile.members, tile.rows, total, factor)
 
     def absorb(self, gradient: Gradient, factor: Tensor | None = None, sent: Mask | None = None) -> None:
-        wanted = np.array([gradient.values[index] is not None for index in self.stack.indices])
+        wanted = gradient.present[self.stack.indices]
         taken = None if factor is None else self.projection.factors(factor)
         for tile in self.stack.tiles(wanted if sent is None else wanted | sent):
-            values = tile.of(self.values).add_(self._formed(gradient, tile))
+            values = tile.own(self.values).add_(self._formed(gradient, tile))
             if taken is not None:
                 values.baddbmm_(
                     taken.left[tile.members, :, tile.rows].mT, taken.right[tile.members], alpha=-1
                 )
 
     def _formed(self, gradient: Gradient, tile: Tile) -> Tensor:
-        indices, (rows, columns) = self.stack.indices[tile.members], self.stack.shape
-        top, bottom, _ = tile.rows.indices(rows)
-        span, first = slice(top * columns, bottom * columns), gradient.values[indices[0]]
-        is_ready = len(indices) == 1 and gradient.factor == 1 and not gradient.decays[indices[0]]
+        indices, columns, rows = self.stack.indices[tile.members], self.stack.shape[1], tile.place.rows
+        span, first = slice(rows.start * columns, rows.stop * columns), gradient.values[indices[0]]
+        is_ready = len(indices) == 1 and gradient.multiplier == 1 and not gradient.decays[indices[0]]
         if is_ready and first is not None and first.dtype == tile.scratch.dtype:
             return first[span].view_as(tile.scratch)
         gradient.write(indices, span, tile.weights, tile.scratch, tile.scratch_parts)

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._group.shards import Held, Piece
 from ..local_optimizer import WrappedOptimizer, probe
 from ..minibatch import Context, LocalOptimizer, Options, Slot
+from ..pieces import Sample, is_sharded
 from .directions import MatrixSteps, VectorSteps
-from .gradients import norms_of
 from .plan import matrix_shape
 from .residual import Means, Origins
 from .stacks import Mask, Stack
@@ -24,6 +25,8 @@ DECAY_TIME = 100  # exchanges, after which the step has shrunk by the root of 2
 REFRESH_INTERVAL = 10  # exchanges with adamw_lr. The default takes twice as many, to keep its step cheap.
 ADAMW_GAIN = 1.5  # of matrices, whose step is spread over more directions than AdamW's
 _MAGNITUDE_INTERVAL = 8
+_MAGNITUDE_SAMPLES = 512  # of each tensor. Unlike a norm, they give the same bits however it is sharded.
+_SCATTER = 2654435761  # a prime, whose multiples are spread over a tensor of any size
 _LONGEST_STEP = 1e15
 
 
@@ -48,14 +51,16 @@ class BuiltInSolver:
     option_names = ("lr", "weight_decay")
 
     def __init__(self, context: Context, stacks: Sequence[Stack], long_side: int, like_adamw: bool) -> None:
-        self._x, slots, self._like_adamw = context.x, context.slots, like_adamw
+        slots, self._shards, self._like_adamw = context.slots, context.shards, like_adamw
         self._groups = [slot.group for slot in slots]
         self._weights = [context.x[slot.span] for slot in slots]
-        self._vectors = VectorSteps({i: w for i, w in enumerate(self._weights) if not matrix_shape(slots[i])})
+        self._vectors = VectorSteps(context.x, {i: s for i, s in enumerate(slots) if not matrix_shape(s)})
         self._matrices = [MatrixSteps(stack, long_side) for stack in stacks]
         self._sizes = np.array([_relative_size(slot, bool(stacks), like_adamw) for slot in slots])
         # Of each tensor's weights, at least 1.
         self._magnitudes = torch.ones(len(slots), dtype=context.x.dtype, device="cpu")
+        places = [np.arange(min(slot.size, _MAGNITUDE_SAMPLES)) * _SCATTER % slot.size for slot in slots]
+        self._sample = Sample(context.x, slots, context.shards, places)
         self._counts = np.zeros(len(slots), np.int64)
         self._count = 0
         self._momenta = MOMENTUM, MOMENTUM if like_adamw else SMOOTH_MOMENTUM  # of vectors and matrices
@@ -100,7 +105,7 @@ class BuiltInSolver:
                 saved = state["tensors"][origin]
                 self._counts[index], self._magnitudes[index] = saved["count"], state["magnitudes"][origin]
                 for view, values in zip(tensors_in(views), tensors_in(saved), strict=True):
-                    view.copy_(values)
+                    self._shards.fill(view, values)
 
     def _views(self) -> dict[int, dict[str, Any]]:
         views = self._vectors.state_dicts()
@@ -113,26 +118,48 @@ class BuiltInSolver:
             torch._foreach_mul_(*zip(*pairs, strict=True))
 
     def _measure_weights(self) -> None:
-        sizes = norms_of(self._weights, self._x) / np.sqrt([len(weights) for weights in self._weights])
+        values, starts = self._sample.read().astype(np.float64), self._sample.starts
+        with np.errstate(over="ignore"):
+            sizes = np.sqrt(np.add.reduceat(values * values, starts[:-1]) / np.diff(starts))
         # A mask of -inf among the weights says nothing of their scale.
         self._magnitudes.numpy()[:] = np.where(np.isfinite(sizes), sizes, 1).clip(min=1)
 
 
 class UserSolver:
+    """The user's optimizer may need whole tensors, as Muon does. So each shard runs it on a whole copy."""
+
     def __init__(self, context: Context, options: Options, make: LocalOptimizer) -> None:
-        self._x = context.x
-        self._optimizer = WrappedOptimizer(context.x, context.slots, make, options)
-        self._parts = [self._optimizer.gradient[slot.span] for slot in context.slots]
-        self._before = torch.empty_like(context.x)
+        self._context, self._x, slots = context, context.x, list(context.slots)
+        self._own: list[tuple[Tensor, Tensor, Slot]] = []  # in the copy and in the process's vector
+        if is_sharded(slots):
+            self._x, start = context.x.new_empty(sum(slot.size for slot in slots)), 0
+            for index, slot in enumerate(context.slots):
+                slots[index] = slot._replace(span=slice(start, start := start + slot.size), rows=None)
+                self._own.append((self._x[slots[index].span][slot.piece], context.x[slot.span], slot))
+            self._gather()
+        self._optimizer = WrappedOptimizer(self._x, slots, make, options)
+        self._parts = [self._optimizer.gradient[slot.span] for slot in slots]
+        self._before = torch.empty_like(self._x)
         self.option_names = sorted(probe(make).defaults)
 
     def step(self, means: Means, used: Mask, sent: Mask, options: Options, gradients: int) -> None:
         torch._foreach_copy_(self._parts, list(means.vectors.values()))
+        if self._own:
+            self._gather()
         self._before.copy_(self._x)
         self._optimizer.step(np.flatnonzero(used).tolist(), options)
         if not math.isfinite(self._x.sum()) and (self._before.isfinite() & ~self._x.isfinite()).any():
             self._x.copy_(self._before)
             raise FloatingPointError
+        if self._own:
+            torch._foreach_copy_([own for _, own, _ in self._own], [copy for copy, _, _ in self._own])
+
+    def _gather(self) -> None:
+        shards = self._context.shards
+        self._x.zero_()
+        pairs = [(copy, own) for copy, own, slot in self._own if slot.rows or not shards.index]
+        torch._foreach_copy_([copy for copy, _ in pairs], [own for _, own in pairs])
+        shards.complete(self._x)
 
     def state_dict(self) -> dict[str, Any]:
         return self._optimizer.state_dict()
@@ -141,9 +168,9 @@ class UserSolver:
         self._optimizer.carry_over(state, origins)
 
 
-def tensors_in(data: Any) -> Iterator[Tensor]:
+def tensors_in(data: Any) -> Iterator[Held]:
     """The tensors of nested plain data, in an order that does not depend on how its dicts were filled."""
-    if isinstance(data, Tensor):
+    if isinstance(data, Tensor | Piece):
         yield data
     elif isinstance(data, dict):
         yield from tensors_in([data[key] for key in sorted(data, key=str)])

@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from ..._group.network import Network
+from ..._group.team import Team
 from ..._group.tree_sum import Encoding, tree_sum
 from .message import Header, Layout
 
@@ -47,3 +50,21 @@ def sum_over_tree(network: Network, layout: Layout, header: Header, values: Tens
     for _, child_values in result.children:
         passed_on = passed_on - child_values
     return Total(*result.total, passed_on)
+
+
+def handed_round(
+    team: Team, total: Total | None, own: Header, message: Tensor, excess: Tensor | None
+) -> Total | None:
+    """The first process's ``total`` on each. Each also answers for its ``excess`` over the ``message``."""
+    if team.size == 1:
+        return total
+    head = team.first(
+        lambda: total and torch.frombuffer(bytearray(total.header.to_bytes()), dtype=torch.uint8)
+    )
+    if head is None:
+        return None
+    both = message.new_empty(2, len(message)) if total is None else torch.stack(total[1:])
+    team.broadcast(both)
+    if excess is not None:
+        both[1] += excess
+    return Total(own.read(np.asarray(head))[0], both[0], both[1])

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, cast
 
 import torch
+import torch.distributed as dist
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
@@ -14,7 +15,6 @@ from ..._methods.paper.curvature import MemorylessBFGS
 from ..._methods.paper.method import DecayingTrigger, StoppingRule, Tracking
 from ..._topology.topology import Topology
 from ..engines.engine import FULL_GRADIENT, MINIBATCH, Closure
-from ..engines.minibatch import MinibatchEngine
 from ..engines.plans import Plan, TuningFreePlan
 from ..engines.settings import Settings
 from ..replica.descriptions import settings_of
@@ -63,6 +63,8 @@ class AdaDQN(DecentralizedOptimizer):
             starts once this many, and more than half of all, are there.
         secure_sum: Mask what each rank adds to a sum, so that the others learn only the total. It needs the
             shared exchange, and three ranks with data.
+        group: The processes that act as one node, under FSDP2, DDP or neither. Pass it on every process.
+            At a site, all processes that were launched together are one node without it.
     """
 
     _step_supports_amp_scaling = StepsOnOverflow()
@@ -92,6 +94,7 @@ class AdaDQN(DecentralizedOptimizer):
         identity: Mapping[str, Any] | None = None,
         min_ranks: int | None = None,
         secure_sum: bool = False,
+        group: dist.ProcessGroup | None = None,
         _plan: Plan | None = None,  # another method than the tuning-free ones: see ``paper``
     ) -> None:
         if adamw_lr is not None:
@@ -128,6 +131,7 @@ class AdaDQN(DecentralizedOptimizer):
             weight=weight,
             identity=identity,
             min_ranks=min_ranks,
+            group=group,
         )
         self._stepsize_alarm = StepsizeAlarm(is_needed=adamw_lr is None and local_optimizer is None)
 
@@ -197,12 +201,8 @@ class AdaDQN(DecentralizedOptimizer):
                 loss = closure()
         # GradScaler sets these two, instead of skipping the call on the one rank that overflowed.
         scale, overflow = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
-
-        def step(outdated: bool) -> None:
-            assert isinstance(replica.engine, MinibatchEngine)
-            replica.engine.step(1.0 if scale is None else scale, usable=not (outdated or overflow))
-
-        self._take_step(MINIBATCH, step)
+        replica.loss_scale, replica.has_overflowed = 1.0 if scale is None else scale, bool(overflow)
+        self._take_step(MINIBATCH, replica.step)
         if isinstance(loss, float) or (isinstance(loss, torch.Tensor) and loss.numel() == 1):
             replica.progress.diagnostics["loss"] = float(loss if isinstance(loss, float) else loss.detach())
         return loss

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict
@@ -9,6 +10,7 @@ from types import TracebackType
 from typing import Any, Literal, Self, SupportsIndex, TypeVar
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
@@ -16,7 +18,9 @@ from torch.optim.optimizer import ParamsT
 from ..._checks import require_choice, require_number
 from ..._group.connection import Connection
 from ..._group.network import REDUCTIONS, require_maskable
+from ..._group.shards import mean_of
 from ..._links.errors import NetworkError
+from ..._links.world import World
 from ..._methods.node import AnyMethod
 from ..._topology.topology import Topology, summary
 from ..engines.engine import FULL_GRADIENT, MINIBATCH, Closure
@@ -25,12 +29,15 @@ from ..engines.plans import Plan
 from ..migrations import VERSION
 from ..network import collectives
 from ..network.barrier import Call
+from ..network.following import FollowingSession
 from ..network.session import FailurePolicy, Session
 from ..replica import saved_state
+from ..replica.agreement import require_shared_exchange
 from ..replica.copies import copied
 from ..replica.descriptions import describe, option_as_json
 from ..replica.flat import all_parameters
 from ..replica.replica import Replica
+from ..replica.sharding import whole
 from .pacing import Batch, Feed
 from .snapshot import OptimizerSnapshot
 from .stats import Stats
@@ -67,10 +74,16 @@ class DecentralizedOptimizer(Optimizer):
         weight: float | None = None,
         identity: Mapping[str, Any] | None = None,
         min_ranks: int | None = None,
+        group: dist.ProcessGroup | None = None,
     ) -> None:
         self._plan = method if isinstance(method, Plan) else Plan(method)
-        self._replica = Replica(self, self._plan, model, weight, identity)
-        self._session = Session(topology, FailurePolicy(on_failure, timeout, min_ranks), self._replica)
+        policy = FailurePolicy(on_failure, timeout, min_ranks)
+        replica = Replica(self, self._plan, model, weight, identity, World.find(topology, group, timeout))
+        require_shared_exchange(
+            replica.team, self._plan.modes[-1], self._plan.shown({}, None).get("exchange")
+        )
+        self._replica = replica
+        self._session = (Session if replica.team.is_first else FollowingSession)(topology, policy, replica)
         self._averaging = False
         super().__init__(params, self._plan.group_defaults | {"lr": lr, "weight_decay": weight_decay})
         self._mark_as_initialised()
@@ -102,15 +115,15 @@ class DecentralizedOptimizer(Optimizer):
     @property
     def stats(self) -> Stats:
         """This node's cumulative counters and latest diagnostics."""
-        session = self._session
+        session, standing = self._session, self._session.standing
         return Stats(
             self._replica.progress.diagnostics,
             iterations=self._replica.progress.iterations,
             steps=self._replica.progress.steps,
             gradient_evaluations=self._replica.progress.gradient_evaluations,
             **vars(session.traffic),
-            lost_ranks=session.lost_ranks,
-            wait_seconds=session.waited,
+            lost_ranks=list(standing.lost_ranks),
+            wait_seconds=standing.waited,
         )
 
     def step(self, closure: Closure | None = None) -> Any:
@@ -127,7 +140,7 @@ class DecentralizedOptimizer(Optimizer):
         After a pass, ``.grad`` holds the mean over its batches. The loader starts again whenever it ends.
         """
         self._use_minibatches("paced()")
-        return Feed(loader, self, self._replica, is_timed=not self._session.world.simulated)
+        return Feed(loader, self, self._replica, self._session)
 
     @contextlib.contextmanager
     def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
@@ -139,34 +152,44 @@ class DecentralizedOptimizer(Optimizer):
         if self._averaging:
             yield
             return
-        restore = self._collective(Call.AVERAGED, lambda link, _: self._replica.average(link, model))
+        self._replica.averaged_model = model
+        self._collective(Call.AVERAGED, lambda link, _: self._replica.average(link, link.control))
         self._averaging = True
         try:
             yield
         finally:
             self._averaging = False
             with _own_modes():
-                restore()
+                self._replica.restore()
 
     def should_stop(self, wish: bool) -> bool:
         """True on every rank if any rank wishes to stop, so that all leave their loops at the same step."""
         return self._collective(Call.SHOULD_STOP, lambda _, wished: wished, bool(wish))
 
     def all_reduce(self, value: Value, op: Literal["mean", "sum", "max", "min"] = "mean") -> Value:
-        """A number or a small tensor combined over the ranks, in float64. Every rank gets the same bits."""
+        """A number or a small tensor combined over the ranks, in float64. Every rank gets the same bits.
+
+        A node of several processes counts once, with their mean, or their maximum or minimum.
+        """
         require_choice("op", op, REDUCTIONS)
         if self._replica.is_secure:
             require_maskable(op)
-        own = value.detach().cpu() if isinstance(value, Tensor) else value
+        own = whole(value).detach().cpu() if isinstance(value, Tensor) else value
         values = torch.as_tensor(own, dtype=torch.float64, device="cpu")
 
-        def reduce(connection: Connection, _: bool) -> Tensor:
-            connection.compare({"the call of all_reduce": f"{op} of shape {list(values.shape)}"})
-            if op == "mean":
-                return collectives.mean(connection.control, values)
-            return connection.control.reduce(values, REDUCTIONS[op])
+        described = {"the call of all_reduce": f"{op} of shape {list(values.shape)}"}
 
-        result = self._collective(Call.ALL_REDUCE, reduce)
+        def reduce(connection: Connection, node: Tensor) -> Tensor:
+            connection.compare(described)
+            if op == "mean":
+                return collectives.mean(connection.control, node)
+            return connection.control.reduce(node, REDUCTIONS[op])
+
+        def work(parts: list[Tensor]) -> Tensor:
+            node = mean_of(parts) if op in ("mean", "sum") else functools.reduce(REDUCTIONS[op], parts)
+            return self._collective(Call.ALL_REDUCE, lambda connection, _: reduce(connection, node))
+
+        result = self._session.call(f"all_reduce() with a {op} of shape {list(values.shape)}", work, values)
         if not isinstance(value, Tensor):
             return float(result)
         return (result.float() if value.is_mps else result).to(value.device)  # MPS has no float64
@@ -190,7 +213,7 @@ class DecentralizedOptimizer(Optimizer):
     def connect(self) -> bool:
         """Connect now. True if this rank has rejoined a running network, whose step ``stats`` then gives."""
         with _own_modes():
-            return self._session.join()
+            return self._session.call("connect()", lambda _: self._session.join())
 
     def close(self) -> None:
         """End this rank's links. In minibatch mode it first serves the others until they are done too."""
@@ -217,7 +240,11 @@ class DecentralizedOptimizer(Optimizer):
         self._replica.first_options.append(options | numbers)
 
     def state_dict(self) -> dict[str, Any]:
-        """This rank's state, as a copy on the CPU that ``torch.load(weights_only=True)`` accepts."""
+        """This rank's state, as a copy on the CPU that ``torch.load(weights_only=True)`` accepts.
+
+        It is whole also under FSDP, where all processes of the node must therefore call this together.
+        """
+        self._mark_as_initialised()  # Accelerate replaces the groups' parameters when it shards the model
         # As the first hook, so that the user's hooks see all of the state.
         with self.register_state_dict_post_hook(lambda _, state: self._completed(state), prepend=True):
             return super().state_dict()
@@ -237,7 +264,7 @@ class DecentralizedOptimizer(Optimizer):
 
         def load(_: Optimizer) -> None:
             self._mark_as_initialised()
-            self._session.load(copied(accepted[0]))
+            self._session.load(accepted[0])
 
         if not isinstance(state_dict, dict):
             self.check_state_dict(state_dict)
@@ -279,6 +306,7 @@ class DecentralizedOptimizer(Optimizer):
         self._plan.modes = (MINIBATCH,)
 
     def _full_gradient_step(self, closure: Closure | None) -> Tensor:
+        require_shared_exchange(self._replica.team, FULL_GRADIENT, None)
         if closure is None:
             raise TypeError(
                 "this optimizer works with full gradients, so step() needs a closure that computes the loss, "
@@ -305,49 +333,60 @@ class DecentralizedOptimizer(Optimizer):
             return step(changed or replaced)
 
         with _own_modes():
-            return self._session.take_step(mode, checked_step)
+            return self._session.call("step()", lambda _: self._session.take_step(mode, checked_step))
 
     def _collective(
         self, call: Call, work: Callable[[Connection, bool], Result], flag: bool = False
     ) -> Result:
         with _own_modes():
-            return self._session.collective(call, work, flag)
+            session = self._session
+            return session.call(call.value, lambda flags: session.collective(call, work, any(flags)), flag)
 
     def _completed(self, torch_state: dict[str, Any]) -> dict[str, Any]:
         """torch's ``state_dict``, with all that the method knows."""
         session, replica = self._session, self._replica
-        engine, trained = None, []
         with _own_modes():
-            if replica.engine is not None:
-                if not session.closed and not session.failed:
-                    with contextlib.suppress(NetworkError), session.communicating():
-                        replica.engine.settle()
-                engine, trained = replica.engine.state_dict(), replica.flat.numbers
-            elif replica.loaded is not None:
-                engine, trained = copied(replica.loaded["engine"]), replica.loaded["trained"]
-        saved = saved_state.Saved(
-            version=VERSION,
-            identity=self._identity(),
-            choices=copied(replica.choices),
-            mode=replica.mode,
-            trained=list(trained),
-            interrupted=session.interrupted,
-            weight=replica.share.weight,
-            progress=asdict(replica.progress),
-            traffic=asdict(session.traffic),
-            engine=engine,
-        )
+            if replica.is_sharded and replica.mode is not None:
+                saved = session.call("state_dict()", lambda _: self._saved())
+            else:
+                saved = self._saved()
         numbers = [number for group in torch_state["param_groups"] for number in group["params"]]
         parameters = [parameter for group in self.param_groups for parameter in group["params"]]
         in_use = [n for n, parameter in zip(numbers, parameters, strict=True) if parameter.requires_grad]
         is_portable = self._plan.is_portable(replica.mode, replica.choices)
         return torch_state | saved_state.laid_out(saved, (in_use or numbers[:1] or [0]), is_portable)
 
+    def _saved(self) -> saved_state.Saved:
+        session, replica = self._session, self._replica
+        engine, trained = None, []
+        if replica.engine is not None:
+            if session.connection is not None and not session.closed and not session.failed:
+                with contextlib.suppress(NetworkError), session.communicating():
+                    replica.engine.settle()
+            engine, trained = replica.engine_state(), replica.flat.numbers
+        elif replica.loaded is not None:
+            engine, trained = copied(replica.loaded["engine"]), replica.loaded["trained"]
+        return saved_state.Saved(
+            version=VERSION,
+            identity=self._identity(),
+            choices=copied(replica.choices),
+            mode=replica.mode,
+            trained=list(trained),
+            interrupted=session.standing.is_interrupted or (session.failed and engine is not None),
+            weight=replica.share.weight,
+            progress=asdict(replica.progress),
+            traffic=asdict(session.traffic),
+            engine=engine,
+        )
+
     def _checked(self, state_dict: dict[str, Any], owner: int | None = None) -> saved_state.Saved:
         """As the rank ``owner`` would load it, by default this one."""
         identity = self._identity() | ({} if owner is None else {saved_state.RANK: owner})
         has_roster = self._session.world.roster() is not None
         saved = saved_state.checked(state_dict, identity, self._plan, self.topology, has_roster)
+        if saved["mode"] is not None:
+            exchange = self._plan.shown(saved["choices"], saved["mode"]).get("exchange")
+            require_shared_exchange(self._replica.team, saved["mode"], exchange)
         saved_state.require_same_groups(state_dict["param_groups"], self.param_groups)
         return saved
 
@@ -357,8 +396,10 @@ class DecentralizedOptimizer(Optimizer):
 
     def _mark_as_initialised(self) -> None:
         """``torch.distributed.checkpoint`` makes an optimizer whose ``state`` is empty take a step."""
+        for key in [key for key, value in self.state.items() if isinstance(key, Tensor) and not value]:
+            del self.state[key]
         for parameter in all_parameters(self.param_groups)[:1]:
-            self.state[parameter] = {}
+            self.state.setdefault(parameter, {})
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ from torch import nn
 
 from ..._group.connection import Connection
 from ..._group.endpoint import Traffic
+from ..._group.team import Team
 from ..network.barrier import Call
 from ..network.recovery import Stored
 from ..replica import saved_state
@@ -14,6 +15,15 @@ from ..replica.modules import running_statistics
 from .optimizer import DecentralizedOptimizer
 
 Result = TypeVar("Result")
+
+
+def team_of(optimizer: DecentralizedOptimizer) -> Team:
+    return optimizer._session.team
+
+
+def for_the_node(optimizer: DecentralizedOptimizer, name: str, work: Callable[[], Result]) -> Result:
+    """The result of ``work``, which the node's first process does for all."""
+    return optimizer._session.call(name, lambda _: work())
 
 
 def meeting(optimizer: DecentralizedOptimizer, work: Callable[[Connection], Result]) -> Result | None:

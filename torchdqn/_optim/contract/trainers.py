@@ -7,6 +7,7 @@ from torch import nn
 
 from ..._group.connection import Connection
 from ..._group.status import slowest
+from ..._links.world import World
 from ..._topology.membership import Membership
 from ..._topology.topology import full_membership
 from ..replica.identity import described
@@ -24,6 +25,11 @@ def add_identity(optimizer: DecentralizedOptimizer, identity: Mapping[str, Any])
     replica = optimizer._replica
     if replica.engine is None:
         replica.identity = dict(sorted((described(identity) | replica.identity).items()))
+
+
+def is_sharded(optimizer: DecentralizedOptimizer) -> bool:
+    """Whether all processes of its node must call ``state_dict()`` together."""
+    return optimizer._replica.is_sharded
 
 
 def weight_of(optimizer: DecentralizedOptimizer) -> float | None:
@@ -47,6 +53,10 @@ def let_scaler_skip(optimizer: DecentralizedOptimizer, skip: bool) -> None:
     vars(optimizer).pop("_step_supports_amp_scaling", None)
     if skip:
         vars(optimizer)["_step_supports_amp_scaling"] = False
+
+
+def world_of(optimizer: DecentralizedOptimizer) -> World:
+    return optimizer._session.world
 
 
 def node_name(optimizer: DecentralizedOptimizer, rank: int) -> str:

@@ -44,7 +44,7 @@ class Engine(ABC):
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]:
-        """Plain data on the CPU that later steps do not change."""
+        """Plain data on the CPU that later steps do not change. Shards are joined on the first process."""
 
     @abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
@@ -60,8 +60,12 @@ class Engine(ABC):
         """
         self.restart()
 
+    def pool_state(self) -> None:
+        """Make the state of each of the node's processes the node's."""
+        return
+
     def common_state(self) -> Any:
-        """What a node that rejoins needs besides the weights, as plain data."""
+        """What a node that rejoins needs besides the weights, as plain data on its first process."""
         raise NotImplementedError
 
     def adopt(self, common: Any) -> None:

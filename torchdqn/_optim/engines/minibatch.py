@@ -1,7 +1,7 @@
 """Minibatches: one call of ``step()`` hands the model's gradients to a method."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 from torch.optim import Optimizer
@@ -10,7 +10,7 @@ from ..._group.network import Network
 from ..._group.news import News
 from ..._methods.interrupts import deferred_interrupt
 from ..._methods.local_optimizer import options_of
-from ..._methods.minibatch import Context, Gradients, Progress
+from ..._methods.minibatch import Context, Gradients, Progress, SharedModelMethod
 from ..._methods.share import Share
 from ..replica.copies import copied
 from ..replica.flat import FlatParameters
@@ -32,7 +32,7 @@ class MinibatchEngine(Engine):
     ) -> None:
         super().__init__(flat, network, progress, optimizer, share)
         self.rejoinable = exchange.shared_model
-        context = Context(flat.x, flat.slots, network, progress, share, flat.newly_frozen)
+        context = Context(flat.x, flat.slots, network, progress, share, flat.shards, flat.newly_frozen)
         self.method = exchange.method(context, options_of(self.groups), settings)
         self.news = News(network.endpoint)
         self._starvation = StarvationAlarm(network, self.news)
@@ -59,8 +59,12 @@ class MinibatchEngine(Engine):
 
     def state_dict(self) -> dict[str, Any]:
         flat = self.flat
-        wide = {index: flat.slots[index].view(flat.x) for index in flat.rounded()}
-        return copied({"wide_weights": wide, "method": self.method.state_dict()})
+        wide = {index: flat.slots[index].held(flat.slots[index].view(flat.x)) for index in flat.rounded()}
+        state: dict[str, Any] = copied({"wide_weights": wide, "method": self.method.state_dict()})
+        return flat.shards.joined(state) if flat.shards.count > 1 else state
+
+    def pool_state(self) -> None:
+        cast(SharedModelMethod, self.method).pool_state()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._load_wide_weights(state, range(len(self.flat.slots)))
@@ -71,7 +75,7 @@ class MinibatchEngine(Engine):
         self.method.carry_over(state["method"], origins)
 
     def common_state(self) -> Any:
-        return {**self.method.state_dict(), "own": None}
+        return self.flat.shards.joined({**self.method.state_dict(), "own": None})
 
     def adopt(self, common: Any) -> None:
         self.method.load_state_dict(common)
@@ -91,4 +95,4 @@ class MinibatchEngine(Engine):
     def _load_wide_weights(self, state: dict[str, Any], origins: Sequence[int | None]) -> None:
         for slot, origin in zip(self.flat.slots, origins, strict=True):
             if origin in state["wide_weights"]:
-                slot.view(self.flat.x).copy_(state["wide_weights"][origin])
+                self.flat.shards.fill(slot.held(slot.view(self.flat.x)), state["wide_weights"][origin])

@@ -71,7 +71,7 @@ class Barrier:
             )
         if engine is not None:
             while progress.steps < steps:
-                engine.idle()
+                self._replica.idle()
             engine.settle()
         self._connection.generation += 1
         if progress.steps > own_steps:
@@ -121,7 +121,7 @@ class Barrier:
         self._recovery.before_step()
         if connection.membership is membership:
             while progress.iterations == iterations:
-                engine.idle()
+                self._replica.idle()
             engine.settle()
             self._recovery.after_step()
         if connection.membership is not membership:

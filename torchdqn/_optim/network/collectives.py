@@ -1,7 +1,6 @@
 """Exact values over all nodes, from sums over the spanning tree."""
 
 import math
-import zlib
 from collections.abc import Iterable
 
 import torch
@@ -36,13 +35,6 @@ def broadcast(network: Network, tensor: Tensor) -> None:
     for piece in values.view(-1).split(_PIECE) if values.numel() else ():
         piece.copy_(network.broadcast(piece))
     tensor.detach().copy_(values)
-
-
-def checksum(tensors: Iterable[Tensor]) -> int:
-    value = 0
-    for tensor in tensors:
-        value = zlib.crc32(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data, value)
-    return value
 
 
 def are_common(network: Network, numbers: Iterable[int]) -> list[bool]:

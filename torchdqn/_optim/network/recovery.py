@@ -53,7 +53,7 @@ class Recovery:
         if engine is not None:
             self._connection.handshake.refusal = None if engine.rejoinable else _REFUSAL
             if self.method_is_stale:
-                engine.restart()
+                self._replica.restart()
             self._epoch = self._connection.membership.epoch
 
     def before_step(self) -> None:

@@ -3,9 +3,9 @@
 import contextlib
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 
@@ -15,9 +15,10 @@ from ..._group.endpoint import Traffic
 from ..._group.manager import Manager
 from ..._group.secure_sum import FEWEST
 from ..._links.errors import DisagreementError, NetworkError
-from ..._links.world import World
 from ..._topology.topology import Topology, without_gaps
 from ..engines.engine import FULL_GRADIENT
+from ..replica.copies import copied
+from ..replica.outline import outlined
 from ..replica.replica import Replica
 from ..replica.saved_state import Saved
 from . import exits
@@ -26,6 +27,7 @@ from .recovery import Recovery, Stored
 
 Result = TypeVar("Result")
 
+_REGROUPING_SECONDS = 10.0  # for a node's processes to meet again after a failure, to save
 _log = logging.getLogger("torchdqn")
 
 
@@ -45,6 +47,17 @@ class FailurePolicy:
                 raise ValueError('min_ranks needs on_failure="continue": with "raise", any loss ends the run')
 
 
+class Standing(NamedTuple):
+    """How a node stands on the network."""
+
+    is_connected: bool = False
+    has_failed: bool = False
+    is_interrupted: bool = False  # a state saved now may not fit the other ranks'
+    is_newcomer: bool = False  # it has entered a running network, and not yet taken a step there
+    lost_ranks: Sequence[int] = ()
+    waited: float = 0.0  # seconds, for neighbours. A simulation has no clock, and counts none.
+
+
 class _Connected(NamedTuple):
     connection: Connection
     recovery: Recovery
@@ -53,10 +66,13 @@ class _Connected(NamedTuple):
 
 class Session:
     """Nothing happens before the first call that needs the others, so that the user may still load or move
-    the model after making the optimizer."""
+    the model after making the optimizer.
+
+    Whatever uses the network goes through ``call``, and so runs on a node's first process alone.
+    """
 
     def __init__(self, topology: Topology | None, policy: FailurePolicy, replica: Replica) -> None:
-        self.world = World.find(topology)
+        self.team, self.world = replica.team, replica.world
         self._topology = self.world.fitted(topology)
         if (policy.min_ranks or 0) > self.world.size:
             raise ValueError(
@@ -76,7 +92,10 @@ class Session:
         self._name = self.world.name(self.world.rank)
         self._handed_over: Connection | None = None
         self._connected: _Connected | None = None
-        self._cancel_exit: Callable[[], None] = lambda: None
+        self._cancel_exit: Callable[[], None] | None = None
+        self._parted_by: BaseException | None = None  # an error that not all of the node's processes had
+        self._told_graph = self._topology
+        self.team.enrol(self)
 
     @property
     def connection(self) -> Connection | None:
@@ -89,45 +108,72 @@ class Session:
         return without_gaps(roster if self.connection is None else self.connection.roster)
 
     @property
+    def standing(self) -> Standing:
+        replica = self._replica
+        was_interrupted = replica.loaded is not None and replica.loaded["interrupted"]
+        if self._connected is None:
+            return Standing(is_interrupted=was_interrupted)
+        connection, recovery, _ = self._connected
+        has_failed = connection.error is not None
+        is_interrupted = has_failed or not connection.intact or recovery.method_is_stale
+        lost = set(connection.roster.members).difference(connection.membership.members)
+        return Standing(
+            True,
+            has_failed,
+            was_interrupted if replica.engine is None else is_interrupted,
+            recovery.newcomer,
+            sorted(lost.intersection((self.world.roster() or connection.roster).members)),
+            0.0 if self.world.simulated else connection.waited,
+        )
+
+    @property
     def is_newcomer(self) -> bool:
-        """Whether this rank has entered a running network, and not yet taken a step there."""
-        return self._connected is not None and self._connected.recovery.newcomer
+        return self.standing.is_newcomer
 
     @property
     def failed(self) -> bool:
-        return self.connection is not None and self.connection.error is not None
+        return self._parted_by is not None or self.standing.has_failed
 
-    @property
-    def interrupted(self) -> bool:
-        """Whether a state saved now may not fit the other ranks'."""
-        replica = self._replica
-        if replica.engine is None or self._connected is None:
-            return replica.loaded is not None and replica.loaded["interrupted"]
-        connection, recovery, _ = self._connected
-        return self.failed or not connection.intact or recovery.method_is_stale
+    def call(self, name: str, work: Callable[[list[Any]], Result], value: Any = None) -> Result:
+        """``Team.call``. Afterwards each process's sessions know what the first one's do."""
+        team, is_over = self.team, self.closed or self.failed
+        if not team.is_solo:
+            self._replica.reshard()
+        if team.size == 1 or team.is_solo:
+            return work([value])
+        if not is_over:
+            team.hold(self)
+            self._cancel_exit = self._cancel_exit or exits.at_exit(self._at_exit)
+        timeout = min(self.policy.timeout, _REGROUPING_SECONDS if self._parted_by else math.inf)
+        try:
+            return team.call(name, work, value, timeout=timeout)
+        except BaseException as error:
+            if not team.is_common(error):
+                self._parted_by = self._parted_by or error
+                if (connection := self.connection) is not None:
+                    connection.abort(error)
+            raise
 
-    @property
-    def lost_ranks(self) -> list[int]:
-        if self.connection is None:
-            return []
-        lost = set(self.connection.roster.members).difference(self.connection.membership.members)
-        return sorted(lost.intersection((self.world.roster() or self.connection.roster).members))
-
-    @property
-    def waited(self) -> float:
-        """The seconds spent waiting for neighbours. A simulation has no clock, and counts none."""
-        return 0.0 if self.connection is None or self.world.simulated else self.connection.waited
+    def news(self) -> dict[str, Any]:
+        """For the node's other processes."""
+        graph, self._told_graph = self._told_graph, self.topology
+        return {
+            "standing": self.standing,
+            "traffic": vars(self.traffic),
+            "progress": vars(self._replica.progress),
+            "graph": None if graph is self._told_graph else self._told_graph.matrix.tolist(),
+        }
 
     @contextlib.contextmanager
     def communicating(self) -> Iterator[_Connected]:
         """A stretch in which the ranks rely on each other: an error in it ends this rank's links."""
         progress = self._replica.progress
-        if self.connection is not None and (error := self.connection.error) is not None:
+        if (failure := self._parted_by or (self.connection and self.connection.error)) is not None:
             raise NetworkError(
-                f"this optimizer lost its links earlier ({error!s:.300}): save its state_dict, and load that "
-                "into a new optimizer on every rank",
-                getattr(error, "rank", self.world.rank),
-                getattr(error, "iteration", progress.iterations),
+                f"this optimizer lost its links earlier ({failure!s:.300}): save its state_dict, and load "
+                "that into a new optimizer on every rank",
+                getattr(failure, "rank", self.world.rank),
+                getattr(failure, "iteration", progress.iterations),
             )
         if self.closed:
             raise RuntimeError("this optimizer is closed: make a new one, and load this one's state_dict")
@@ -194,28 +240,34 @@ class Session:
         if self.closed:
             return
         try:
-            if self._connected is not None:
-                self._replica.release()
             if (
                 error is None
                 and self._replica.mode != FULL_GRADIENT
                 and self.world.size > 1
                 and not self.failed
             ):
-                self._serve_to_the_end()
+                self.call(Call.CLOSE.value, lambda _: self._serve_to_the_end())
         except NetworkError as failure:
             # This rank's work is done. Most often another is only busy, saving or evaluating.
             _log.info("%s leaves without waiting for the others: %s", self._name, failure)
         finally:
             self.closed = True
-            self._cancel_exit()
-            if (connection := self.connection or self._handed_over) is not None:
-                if error is not None:
-                    connection.abort(error)
-                connection.close()
+            if self._cancel_exit is not None:
+                self._cancel_exit()
+            if error is not None and self.team.size > 1 and not self.team.is_common(error):
+                self._parted_by = self._parted_by or error
+            try:
+                if (connection := self.connection or self._handed_over) is not None:
+                    if error is not None:
+                        connection.abort(error)
+                    connection.close()
+            finally:
+                self.team.release(self, error)
 
     def require_loadable(self, saved: Saved) -> None:
-        if self._replica.engine is not None and (saved["interrupted"] or self.interrupted or self.closed):
+        if self._replica.engine is not None and (
+            saved["interrupted"] or self.standing.is_interrupted or self.closed
+        ):
             raise RuntimeError(
                 "after a failure or close(), a state_dict can only be loaded into a new optimizer: "
                 "make one on every rank"
@@ -231,14 +283,15 @@ class Session:
                 replica.engine.settle()
             # Ranks that go back by different amounts will find their generations unequal.
             self.connection.generation += saved["progress"]["iterations"] - replica.progress.iterations
-        replica.load(saved, self.connection)
+        is_for_the_first = replica.is_sharded and not self.team.is_first  # which later hands out the shards
+        replica.load(copied(outlined(saved) if is_for_the_first else saved), self.connection)
         vars(self.traffic).update(saved["traffic"])
 
     def _connect(self) -> _Connected:
         description = {**self._replica.prepare(), "on_failure": self.policy.on_failure}
         if self.policy.min_ranks:
             description["min_ranks"] = self.policy.min_ranks
-        tolerant, largest_payload = self.policy.on_failure == "continue", 4 * self._replica.flat.x.nbytes
+        tolerant, largest_payload = self.policy.on_failure == "continue", 4 * self._replica.flat.whole_bytes
         manager = Manager.of(self.world)
         connection = self._handed_over or manager.connect(
             self.topology,
@@ -260,7 +313,7 @@ class Session:
         if self.world.simulated is not None:
             self.world.simulated.at_exit.append(self.close)
         elif self.world.size > 1:
-            self._cancel_exit = exits.at_exit(self._at_exit)
+            self._cancel_exit = self._cancel_exit or exits.at_exit(self._at_exit)
         if connection is self._handed_over:
             with self.communicating():
                 connection.traffic = self.traffic
@@ -283,13 +336,16 @@ class Session:
             return work(connection, flag)
 
     def _serve_to_the_end(self) -> None:
+        if self._connected is not None:
+            self._replica.release()
         with torch.no_grad(), self.communicating() as (connection, recovery, barrier):
 
             def serve() -> None:
                 self._replica.start(connection, None)
                 while (call := barrier.wait(Call.CLOSE)[0]) is not Call.CLOSE:
                     if call is Call.AVERAGED:
-                        self._replica.average(connection, None)()
+                        self._replica.average(connection, connection.control)
+                        self._replica.restore()
 
             if not connection.outside:
                 recovery.as_member(serve, closing=True)

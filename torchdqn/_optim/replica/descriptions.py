@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .sharding import local
+
 SIZE = "the number of parameters"
 
 
@@ -18,7 +20,7 @@ def describe(parameters: Iterable[Tensor]) -> dict[str, Any]:
     description: dict[str, Any] = {SIZE: sum(p.numel() for p in parameters)}
     for index, parameter in enumerate(parameters):
         words = [f"shape {list(parameter.shape)}", str(parameter.dtype)]
-        if not (like := torch.empty_like(parameter, device="meta")).is_contiguous():
+        if not (like := torch.empty_like(local(parameter), device="meta")).is_contiguous():
             words.append(f"strides {list(like.stride())}")
         description[f"parameter {index}"] = ", ".join(words)
     return description

@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._group.shards import Shards
 from ..._methods.minibatch import Gradients, Slot
 from .master_weights import MasterWeights, as_real
+from .sharding import is_distributed, is_split, local, local_gradient
 
 Groups = Sequence[dict[str, Any]]
 
@@ -15,11 +17,13 @@ Groups = Sequence[dict[str, Any]]
 class FlatParameters:
     """Parameters of the vector's dtype share its memory. Narrower ones (bf16) are rounded copies.
 
-    Complex ones are copies too, of pairs of real numbers, and so are those in shared memory, which stay
-    there. The vector holds the parameters that require a gradient, and those whose numbers are in ``keep``.
+    Complex ones are copies too, of pairs of real numbers, and so are those in shared memory or in FSDP's,
+    which stay there. The vector holds this process's rows of the parameters that require a gradient, and of
+    those whose numbers are in ``keep``.
     """
 
-    def __init__(self, groups: Groups, keep: Collection[int] = ()) -> None:
+    def __init__(self, groups: Groups, keep: Collection[int] = (), shards: Shards | None = None) -> None:
+        self.shards = shards or Shards()
         self.slots: list[Slot] = []
         self.parameters: list[Tensor] = []  # one for each slot
         self.numbers: list[int] = []  # each slot's place among all of the optimizer's parameters
@@ -31,7 +35,7 @@ class FlatParameters:
         for number, (group, parameter) in enumerate(grouped_parameters(groups)):
             if number in trained:
                 _require_dense(parameter)
-                self.slots.append(_slot(parameter, group, size))
+                self.slots.append(_slot(parameter, group, size, self.shards))
                 self.parameters.append(parameter)
                 self.numbers.append(number)
                 size = self.slots[-1].span.stop
@@ -49,7 +53,12 @@ class FlatParameters:
         self._footprints: list[object] = [None] * len(self.slots)
         self._attach()
         for index, master in self._masters.items():
-            master.copy_(as_real(self.parameters[index].detach()))
+            master.copy_(as_real(local(self.parameters[index]).detach()))
+
+    @property
+    def whole_bytes(self) -> int:
+        """Of the vector of a process that holds all rows."""
+        return sum(slot.size for slot in self.slots) * self.x.itemsize
 
     def is_outgrown(self, groups: Groups) -> bool:
         """Whether a group has been added or a parameter unfrozen, which needs a new vector."""
@@ -94,7 +103,7 @@ class FlatParameters:
 
     def gradients(self) -> Gradients:
         """The parameters' gradients, in the shapes of their slots."""
-        gradients = [parameter.grad for parameter in self.parameters]
+        gradients = [local_gradient(parameter) for parameter in self.parameters]
         for index in self._complex:
             if (gradient := gradients[index]) is not None:
                 pairs = as_real(gradient.to_dense().resolve_conj())
@@ -123,7 +132,8 @@ class FlatParameters:
             shape, dtype, _ = self._kinds[index]
             if (parameter.shape, parameter.dtype, parameter.device) != self._kinds[index]:
                 self.converted.add(index)
-            stays = parameter.dtype != self.x.dtype or (parameter.is_cpu and parameter.is_shared())
+            stays = parameter.dtype != self.x.dtype or is_distributed(parameter)
+            stays = stays or (parameter.is_cpu and parameter.is_shared())
             if not (index in self.converted or stays) and _can_share(self.x.device, slot):
                 if self._footprints[index] != _footprint(parameter):
                     parameter.data = _with_own_storage(self.x, slot).copy_(parameter.detach().clone())
@@ -133,7 +143,9 @@ class FlatParameters:
                 alike.setdefault((parameter.dtype, parameter.device), []).append(index)
             self._footprints[index] = _footprint(parameter)
         self._copies = [
-            MasterWeights(self.x, [self.parameters[i] for i in group], [self._masters[i] for i in group])
+            MasterWeights(
+                self.x, [local(self.parameters[i]) for i in group], [self._masters[i] for i in group]
+            )
             for group in alike.values()
         ]
 
@@ -157,15 +169,21 @@ def trained_numbers(groups: Groups, keep: Collection[int] = ()) -> list[int]:
     return [n for n, p in enumerate(all_parameters(groups)) if p.numel() and (p.requires_grad or n in kept)]
 
 
-def _slot(parameter: Tensor, group: int, start: int) -> Slot:
-    like = as_real(torch.empty_like(parameter, device="meta"))
+def _slot(parameter: Tensor, group: int, start: int, shards: Shards) -> Slot:
+    if is_split(parameter):
+        shape, span = tuple(parameter.shape), slice(start, start + local(parameter).numel())
+        return Slot(
+            group, span, shape, torch.empty(shape, device="meta").stride(), rows=shards.rows(shape[0])
+        )
+    like = as_real(torch.empty_like(local(parameter), device="meta"))
     if parameter.is_complex() and parameter.ndim < 2:  # or a bias would count as a matrix of two columns
         like = like.flatten()
     return Slot(group, slice(start, start + like.numel()), tuple(like.shape), like.stride())
 
 
 def _footprint(parameter: Tensor) -> object:
-    return parameter.data_ptr(), parameter.dtype, parameter.shape, parameter.stride()
+    own = local(parameter)
+    return own.data_ptr(), own.dtype, own.shape, own.stride()
 
 
 def _can_share(device: torch.device, slot: Slot) -> bool:

@@ -13,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..._group.network import Network
 from ..._links.payloads import decode_json, encode_json
+from .sharding import class_name
 
 _SHOWN = 120  # characters of a value, after which a hash stands for it
 
@@ -33,10 +34,10 @@ def described(identity: Mapping[str, Any] | None) -> dict[str, str]:
 
 
 def module_classes(model: nn.Module | None) -> list[str]:
-    """Without the wrappers of ``torch.compile`` and DDP, which a site may or may not use."""
+    """Without the wrappers of ``torch.compile``, DDP and FSDP, which a site may or may not use."""
     modules = () if model is None else model.modules()
     return [
-        type(module).__name__
+        class_name(module)
         for module in modules
         if not (isinstance(module, DistributedDataParallel) or "_orig_mod" in module._modules)
     ]

@@ -58,12 +58,17 @@ def owners(parameters: Sequence[Tensor], fresh: bool = False) -> list[nn.Module]
 
     found, complete = among_known()
     if order and (fresh or not complete):
-        modules = [m for m in _heap(set(order)) if isinstance(m, nn.Module) and "_modules" in vars(m)]
+        modules = all_modules([p for p in parameters if id(p) in order])
         inner = {id(child) for module in modules for child in module.children()}
         _known.clear()
         _known.update(m for m in modules if id(m) not in inner and type(m).__hash__ is not None)
         found, _ = among_known()
     return found
+
+
+def all_modules(parameters: Sequence[Tensor]) -> list[nn.Module]:
+    """Those of the whole program."""
+    return [m for m in _heap(set(map(id, parameters))) if isinstance(m, nn.Module) and "_modules" in vars(m)]
 
 
 def _heap(wanted: set[int]) -> list[object]:

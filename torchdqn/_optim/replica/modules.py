@@ -1,7 +1,8 @@
 """What an optimizer must know of the model around its parameters, which torch never shows it."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -11,6 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 from ..._group.network import Network
 from ..network.collectives import mean
 from . import module_search
+from .sharding import is_distributed, sharded_modules
 
 _NARROW = 64  # columns, up to which an embedding steps as any matrix does, and is not worth a search
 
@@ -23,18 +25,36 @@ class ModelTensors:
             raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
         self.model = model
         self._found: module_search.NormLayers | None = None
+        self._sharded: list[Any] | None = None
 
-    def check(self, parameters: Sequence[Tensor]) -> None:
-        """Refuse another model than that of these parameters, and warn of a wrapper that does harm."""
+    def reshard(self, parameters: Sequence[Tensor]) -> None:
+        """After a forward pass without a backward one FSDP keeps whole copies, which would miss a change."""
+        if self._sharded is None and self.model is not None:
+            self._sharded = sharded_modules(self.model.modules())
+        elif self._sharded is None and any(map(is_distributed, parameters)):
+            self._sharded = sharded_modules(module_search.all_modules(parameters))
+        for module in self._sharded or ():
+            module.reshard()
+
+    def check(self, parameters: Sequence[Tensor], node: Collection[int]) -> None:
+        """Refuse another model than that of these parameters, and warn of a wrapper that does harm.
+
+        ``node`` has the ranks of the node's processes.
+        """
         self._found = None
         if self.model is not None and {*map(id, parameters)}.isdisjoint(map(id, self.model.parameters())):
             raise ValueError("model holds none of the optimizer's parameters: pass the model that they train")
         if dist.is_available() and dist.is_initialized():
             owners = module_search.owners(parameters, fresh=True) if self.model is None else [self.model]
-            if any(isinstance(m, DistributedDataParallel) for owner in owners for m in owner.modules()):
+            wrappers = (
+                m for owner in owners for m in owner.modules() if isinstance(m, DistributedDataParallel)
+            )
+            own = {*node} if len(node) > 1 else {dist.get_rank()}
+            if any(set(dist.get_process_group_ranks(m.process_group)) - own for m in wrappers):
                 warnings.warn(
                     "the model is wrapped in DistributedDataParallel, which all-reduces every gradient "
-                    "although this optimizer does its own communication: remove the DDP wrapper",
+                    "although this optimizer does its own communication: remove the DDP wrapper, or give it "
+                    "the process group of one node, and pass that as group=",
                     stacklevel=2,
                 )
 

@@ -1,27 +1,43 @@
-"""This rank's copy of the model, with the engine that trains it: starting, growing, averaging and loading."""
+"""This rank's copy of the model, with the engine that trains it: starting, growing, averaging and loading.
 
+Only a node's first process has a connection. Where it calls a ``together`` method, the others run that too.
+"""
+
+import contextlib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..._group.connection import Connection
+from ..._group.endpoint import Traffic
+from ..._group.network import Network, lone_network
+from ..._group.shards import Held
 from ..._group.sharing import hand_out
+from ..._group.team import Team, together
+from ..._links.links import Links
+from ..._links.world import World
 from ..._methods.local_optimizer import options_of
-from ..._methods.minibatch import Progress
+from ..._methods.minibatch import Options, Progress
+from ..._methods.pieces import fill_vector, parts_of, whole_vector
 from ..._methods.share import Share
+from ..._topology.topology import full_membership
 from ..engines.engine import Engine
+from ..engines.minibatch import MinibatchEngine
 from ..engines.plans import Choices, Parts, Plan
-from ..network import collectives
 from ..network.equalising import equalise
 from ..network.start import Start, agree_on_start
+from .agreement import require_alike, require_shared_exchange
+from .averaging import average
 from .descriptions import describe
 from .flat import FlatParameters, all_parameters, trained_numbers
 from .identity import compare_classes, described, module_classes, warn_if_classes_differ
-from .modules import ModelTensors, average_statistics
+from .modules import ModelTensors
+from .outline import outlined
 from .saved_state import Saved
+from .sharding import held, is_split, shards_of
 
 
 class Replica:
@@ -32,7 +48,9 @@ class Replica:
         model: nn.Module | None,
         weight: float | None,
         identity: Mapping[str, Any] | None,
+        world: World,
     ) -> None:
+        self.world, self.team = world, Team.of(world)
         self.share = Share(weight)
         self.is_secure = plan.is_secure  # BatchNorm's statistics then leave this rank only under masks
         self.identity = described(identity)
@@ -46,6 +64,19 @@ class Replica:
         self._optimizer = optimizer
         self._plan = plan
         self.model_tensors = ModelTensors(model)
+        # What this process has passed to the call that is under way:
+        self.loss_scale: Tensor | float = 1.0
+        self.has_overflowed = False
+        self.averaged_model: nn.Module | None = None
+        self._undo_average: Callable[[], None] = lambda: None
+        self.team.enrol(self)
+
+    @property
+    def is_sharded(self) -> bool:
+        """Whether the method's state is."""
+        return any(is_split(parameter) for parameter in self._parameters() if parameter.requires_grad) or (
+            self.engine is not None and any(slot.rows for slot in self.flat.slots)
+        )
 
     @property
     def is_outgrown(self) -> bool:
@@ -54,17 +85,35 @@ class Replica:
 
     def prepare(self) -> dict[str, Any]:
         """Take hold of the model. Returns what all ranks must have in common, as JSON data."""
-        self.model_tensors.check(self._parameters())
-        self.flat = FlatParameters(self._optimizer.param_groups, self._loaded_numbers())
+        self._hold(self._loaded_numbers())
         return self._description()
 
+    def reshard(self) -> None:
+        self.model_tensors.reshard(self._parameters())
+
+    @together
     def read(self) -> None:
         """Take over what the user has done to the model since the last call."""
         self.flat.read()
 
+    @together
     def release(self) -> None:
         """The program is ending: go on serving the others, whatever has become of the model."""
         self.flat.release()
+
+    @together
+    def step(self, is_outdated: bool) -> None:
+        """One step on minibatches. The gradients are not used if the weights have changed since."""
+        self.flat.require_unconverted()
+        cast(MinibatchEngine, self._running()).step(self.loss_scale, not (is_outdated or self.has_overflowed))
+
+    @together
+    def idle(self) -> None:
+        self._running().idle()
+
+    @together
+    def restart(self) -> None:
+        self._running().restart()
 
     def start(self, connection: Connection, mode: str | None) -> bool:
         """Settle the mode and the starting weights with the others. True if this rank's weights changed."""
@@ -80,70 +129,58 @@ class Replica:
         source = start.furthest if is_one_model else None
         changed = False
         if start.steps == 0 or (is_one_model and source is None):
-            changed = self._equalise(connection, with_buffers=start.steps == 0)
+            changed = self._equalise(connection, connection.control, start.steps == 0)
         elif is_portable and source is None:  # a checkpoint may leave out frozen layers, as LoRA's do
-            others = self.model_tensors.other_parameters(self._parameters())
-            frozen = self.flat.frozen + [p for p in others if not p.requires_grad]
-            changed = equalise(connection.control, frozen)[1]
+            changed = self._equalise_frozen(connection.control)
         if start.mode is not None:
-            self._start_engine(connection, start.mode)
+            self._start_engine(connection.training, start.mode, self._chosen(start.mode))
             if source is not None:
                 changed = self.progress.steps < start.steps
                 own = self.snapshot() if connection.rank == source else None
                 self.adopt(hand_out(connection.control, own), connection)
             if start.restarts:
-                assert self.engine is not None
                 self.progress.iterations, self.progress.steps = start.iterations, start.steps
-                self.engine.restart()
+                self.restart()
         connection.links.pool.trim()
         return changed
 
     def grow(self, connection: Connection) -> bool:
         """Take in new groups and unfrozen parameters, as all ranks do now. True if their values changed."""
         assert self.engine is not None and self.mode is not None
-        state, numbers = self.engine.state_dict(), self.flat.numbers
-        self.model_tensors.check(self._parameters())
+        state, numbers = self.engine_state(), self.flat.numbers
         self._fit_vector(connection, numbers)
         connection.compare(self._description() | self._layout())
-        flat = self.flat
-        new = [
-            flat.x[slot.span] for slot, n in zip(flat.slots, flat.numbers, strict=True) if n not in numbers
-        ]
-        changed = equalise(connection.control, new)[1]
-        flat.write()
-        self.engine = self._build(connection)
-        self._restore(state, numbers)
+        changed = self._equalise_new(connection.control, numbers)
+        self._build(connection.training, self.mode, self.choices)
+        self._restore(lambda: state, numbers)
         return changed
 
-    def average(self, connection: Connection, model: nn.Module | None) -> Callable[[], None]:
-        """Put the network's average into the model. Returns the function that undoes it."""
+    @together
+    def average(self, connection: Connection, control: Network) -> None:
+        """Put the network's average into the model, until ``restore``."""
+        model = self.averaged_model
         statistics = self._statistics(connection, model)
-        if model is None and len(connection.control.membership.members) > 1:
+        if model is None and self.team.is_first and len(control.membership.members) > 1:
             self.model_tensors.warn_of_layers_left_out()
-        # On the CPU, where the checksum and the messages need them anyway. The device may have no room.
-        own_x, own_statistics = self.flat.x.to("cpu", copy=True), [buffer.clone() for buffer in statistics]
-        # The mean of equal numbers can differ from them in the last bit, and would cost a dense vector.
-        checksums = collectives.checksum([own_x]), collectives.checksum([] if self.is_secure else statistics)
-        same_x, same_statistics = collectives.are_common(connection.control, checksums)
-        x = None
-        if not same_x and self.is_secure:  # they differ by rounding, and an exact masked sum is long
-            collectives.broadcast(connection.control, x := own_x.clone())
-        elif not same_x:
-            x = collectives.mean(connection.control, own_x)
-        if self.is_secure or not same_statistics:
-            average_statistics(connection.control, statistics, self.share.weight)
-        self.flat.write(x)
+        self._undo_average = average(control, self.flat, statistics, self.share.weight)
 
-        def restore() -> None:
-            self.flat.write(own_x)
-            for buffer, own in zip(statistics, own_statistics, strict=True):
-                buffer.copy_(own)
+    @together
+    def restore(self) -> None:
+        undo, self._undo_average, self.averaged_model = self._undo_average, lambda: None, None
+        self.reshard()
+        undo()
 
-        return restore
+    def engine_state(self) -> dict[str, Any]:
+        """This process's. If the others wait for it, it is the node's, and whole."""
+        return self._node_state() if self.team.is_solo else self._running().state_dict()
 
     def load(self, saved: Saved, connection: Connection | None) -> None:
         """Go on from ``saved``. Nothing may be on its way to the present engine."""
         running = self.engine is not None
+        if self.team.is_solo:
+            self._pass_on(
+                outlined(saved) if self.is_sharded else saved, options_of(self._optimizer.param_groups)
+            )
         self.engine, self.loaded, self.mode, self.choices = None, saved, saved["mode"], saved["choices"]
         vars(self.progress).update(asdict(Progress(**saved["progress"])))
         # Whether any rank has loaded another's state is for ``start`` to find out, on all ranks together.
@@ -152,44 +189,79 @@ class Replica:
         waits = portable or (saved["weight"], self.share.weight) != (None, None)
         if running and connection is not None and self.mode is not None and not waits:
             self._fit_vector(connection, self._loaded_numbers())
-            self._start_engine(connection, self.mode)
+            self._start_engine(connection.training, self.mode, self._chosen(self.mode))
 
+    @together
     def snapshot(self) -> dict[str, Any]:
         """What a rank that rejoins takes from this one, as plain data that shares the model's memory."""
-        assert self.engine is not None
+        flat = self.flat
         return {
             "mode": self.mode,
             "choices": self.choices,
             "trained": self.flat.numbers,
             "iterations": self.progress.iterations,
             "steps": self.progress.steps,
-            "tensors": self._tensors(),
+            "tensors": [whole_vector(flat.x, flat.slots, flat.shards), *flat.shards.joined(self._others())],
             "classes": module_classes(self.model_tensors.model),
             "options": options_of(self._optimizer.param_groups),
-            "engine": self.engine.common_state(),
+            "engine": self._running().common_state(),
         }
 
     def adopt(self, snapshot: dict[str, Any], connection: Connection) -> None:
         """Go on from a neighbour's ``snapshot``, whose tensors lie on the CPU, in place of any own state."""
         self._fit_vector(connection, snapshot["trained"])
-        tensors = self._tensors()
-        if self.flat.numbers != list(snapshot["trained"]) or len(tensors) != len(snapshot["tensors"]):
+        if self.flat.numbers != list(snapshot["trained"]) or 1 + len(self._others()) != len(
+            snapshot["tensors"]
+        ):
             raise ValueError(
                 "this rank cannot rejoin, because its model differs from the running network's in its "
                 "buffers or in which parameters are frozen: make it as it is on the other ranks"
             )
         classes = module_classes(self.model_tensors.model)
         warn_if_classes_differ(connection.name, classes, "the network", snapshot["classes"])
-        for own, theirs in zip(tensors, snapshot["tensors"], strict=True):
-            if own.shape == theirs.shape:  # else it is a cache
-                own.detach().copy_(theirs)
-        self.flat.write()
+        self._take(connection.training, lambda: snapshot)
+
+    @together
+    def _take(self, training: Network, own: Callable[[], dict[str, Any]]) -> None:
+        snapshot, flat = self._handed_round(own), self.flat
+        x, *others = snapshot["tensors"]
+        fill_vector(flat.x, flat.slots, flat.shards, x if self.team.is_first else None)
+        for tensor, theirs in zip(self._others(), others, strict=True):
+            flat.shards.fill(tensor, theirs, may_differ=True)  # it may be a cache
+        flat.write()
         self.progress.iterations, self.progress.steps = snapshot["iterations"], snapshot["steps"]
-        self.mode, self.choices, self.loaded = snapshot["mode"], snapshot["choices"], None
-        for group, options in zip(self._optimizer.param_groups, snapshot["options"], strict=True):
-            group.update(options)
-        self.engine = self._build(connection)
-        self.engine.adopt(snapshot["engine"])
+        self._set_options(snapshot["options"])
+        self._build(training, snapshot["mode"], snapshot["choices"])
+        self._running().adopt(snapshot["engine"])
+
+    @together
+    def _node_state(self) -> dict[str, Any]:
+        engine = self._running()
+        engine.pool_state()
+        return engine.state_dict() if self.team.is_first or self.is_sharded else {}
+
+    @together
+    def _pass_on(self, saved: Saved, options: Options) -> None:
+        """The first process has loaded a state for the node."""
+        if not self.team.is_first:
+            self._set_options(options)
+            self.load(saved, None)
+
+    def _handed_round(self, own: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """The first process's state, of which the others get the outline."""
+        if self.team.size == 1:
+            return own()
+        outline: dict[str, Any] = self.team.first(lambda: outlined(own()))
+        return own() if self.team.is_first else outline
+
+    def _set_options(self, options: Options) -> None:
+        for group, values in zip(self._optimizer.param_groups, options, strict=True):
+            group.update(values)
+
+    def _running(self) -> Engine:
+        if self.engine is None:
+            raise RuntimeError("only some processes of this node have loaded a state_dict: load it on all")
+        return self.engine
 
     def _agree_on_start(self, connection: Connection, mode: str | None) -> Start:
         saved = self.loaded
@@ -204,48 +276,89 @@ class Replica:
         description = self._description() | self._layout()
         return agree_on_start(connection, description, mode, self.progress, interrupted, borrowed)
 
-    def _equalise(self, connection: Connection, with_buffers: bool) -> bool:
+    @together
+    def _equalise(self, connection: Connection, control: Network, with_buffers: bool) -> bool:
         """Take the lowest rank's model. True if a gradient computed before is now out of date."""
-        tensors = [self.flat.x[slot.span] for slot in self.flat.slots] + self.flat.frozen
-        tensors += self.model_tensors.other_parameters(self._parameters())
-        buffers = self.model_tensors.other_buffers() if with_buffers else []
-        anywhere, here = equalise(connection.control, [*tensors, *buffers])
+        flat, model = self.flat, self.model_tensors
+        others = [*flat.frozen, *model.other_parameters(self._parameters())]
+        others += model.other_buffers() if with_buffers else []
+        anywhere, here = equalise(control, flat.shards, [*parts_of(flat.x, flat.slots), *map(held, others)])
         if anywhere:
-            self.flat.write()
-        if with_buffers and not self.is_secure and (anywhere or self.model_tensors.model is not None):
-            equalise(connection.control, self._statistics(connection, None))
+            flat.write()
+        if with_buffers and not self.is_secure and (anywhere or model.model is not None):
+            equalise(control, flat.shards, self._statistics(connection, None))
         return here
 
-    def _start_engine(self, connection: Connection, mode: str) -> None:
-        self.mode, self.choices = mode, self._plan.choose(mode, len(self.flat.x), self.choices)
-        self.engine = self._build(connection)
-        if self.loaded is not None and self.loaded["engine"] is not None:
-            self._restore(self.loaded["engine"], self.loaded["trained"])
-        self.loaded = None
+    @together
+    def _equalise_frozen(self, control: Network) -> bool:
+        others = self.model_tensors.other_parameters(self._parameters())
+        frozen = self.flat.frozen + [p for p in others if not p.requires_grad]
+        return equalise(control, self.flat.shards, list(map(held, frozen)))[1]
 
-    def _build(self, connection: Connection) -> Engine:
-        assert self.mode is not None
+    @together
+    def _equalise_new(self, control: Network, old: list[int]) -> bool:
+        flat = self.flat
+        slots = [slot for slot, number in zip(flat.slots, flat.numbers, strict=True) if number not in old]
+        changed = equalise(control, flat.shards, parts_of(flat.x, slots))[1]
+        flat.write()
+        return changed
+
+    def _chosen(self, mode: str) -> Choices:
+        return self._plan.choose(mode, len(self.flat.x), self.choices)
+
+    @together
+    def _start_engine(self, training: Network, mode: str, choices: Choices) -> None:
+        """Processes that hold the whole model go on from their own states, if those are of one step."""
+        saved = cast(Saved, self.loaded)
+        self._build(training, mode, choices)
+        own = saved and saved["engine"] and [saved["trained"], saved["progress"]["steps"]]
+        first, are_alike = self.team.combined(own, lambda all_: (all_[0], all_.count(all_[0]) == len(all_)))
+        if first:
+            is_own = are_alike and not self.is_sharded
+            with self.team.without_the_others() if is_own else contextlib.nullcontext():
+                self._restore(lambda: saved["engine"] or {}, first[0])
+
+    @together
+    def _build(self, training: Network | None, mode: str, choices: Choices) -> None:
+        require_shared_exchange(self.team, mode, self._plan.shown(choices, mode).get("exchange"))
+        if training is None:
+            roster = self.world.roster() or full_membership(self.world.fitted(None))
+            training = lone_network(self.world, roster, cast(Links, None), Traffic())
+            training.endpoint.secure = self.is_secure
         tables = zip(self.flat.slots, self.model_tensors.tables(self.flat.parameters), strict=True)
         self.flat.slots[:] = [slot._replace(is_table=is_table) for slot, is_table in tables]
-        parts = Parts(self.flat, connection.training, self.progress, self._optimizer, self.share)
-        return self._plan.build(self.mode, self.choices, parts)
+        parts = Parts(self.flat, training, self.progress, self._optimizer, self.share)
+        self.mode, self.choices = mode, choices
+        self.engine, self.loaded = self._plan.build(mode, choices, parts), None
 
-    def _restore(self, state: dict[str, Any], numbers: list[int]) -> None:
-        """Give the new engine a ``state`` that covers the parameters with these numbers."""
-        assert self.engine is not None
+    @together
+    def _restore(self, own: Callable[[], dict[str, Any]], numbers: list[int]) -> None:
+        """Give the new engine a state that covers the parameters with these numbers."""
+        engine, state = self._running(), self._handed_round(own)
         if numbers == self.flat.numbers:
-            self.engine.load_state_dict(state)
+            engine.load_state_dict(state)
         else:
             places = {number: place for place, number in enumerate(numbers)}
-            self.engine.carry_over(state, [places.get(number) for number in self.flat.numbers])
+            engine.carry_over(state, [places.get(number) for number in self.flat.numbers])
         self.flat.read()  # the model's weights win over the state's wider ones, where they differ
 
     def _fit_vector(self, connection: Connection, keep: Collection[int]) -> None:
         """Make the vector hold the trainable parameters, and those in ``keep``."""
         groups, flat = self._optimizer.param_groups, self.flat
         if flat.is_outgrown(groups) or flat.converted or flat.numbers != trained_numbers(groups, keep):
-            self.flat = FlatParameters(groups, keep)
-            connection.allow(4 * self.flat.x.nbytes)
+            self._hold(list(keep))
+            connection.allow(4 * self.flat.whole_bytes)
+
+    @together
+    def _hold(self, keep: list[int]) -> None:
+        parameters, model = self._parameters(), self.model_tensors
+        shards = shards_of(self.team, [*parameters, *model.other_parameters(parameters)])
+        model.check(parameters, self.world.processes.ranks)
+        self.flat = FlatParameters(self._optimizer.param_groups, keep, shards)
+        if self.team.size > 1:
+            own = {"weight": self.share.weight, "which parameters are trained": self.flat.numbers}
+            own["which parameters are sharded"] = [n for n, p in enumerate(parameters) if is_split(p)]
+            require_alike(self.team, self._description() | own)
 
     def _loaded_numbers(self) -> list[int]:
         return [] if self.loaded is None else self.loaded["trained"]
@@ -280,14 +393,17 @@ class Replica:
     def _statistics(self, connection: Connection, model: nn.Module | None) -> list[Tensor]:
         """The normalisation layers' running statistics, once it is sure that all ranks have the same."""
         statistics = self.model_tensors.statistics(self._parameters(), model)
-        connection.compare({"the sizes of BatchNorm layers": [buffer.numel() for buffer in statistics[::2]]})
+        sizes = {"the sizes of BatchNorm layers": [buffer.numel() for buffer in statistics[::2]]}
+        require_alike(self.team, sizes)
+        self.team.first(lambda: connection.compare(sizes))
         return statistics
 
-    def _tensors(self) -> list[Tensor]:
+    def _others(self) -> list[Held]:
+        """The model's tensors besides the vector."""
         parameters, model = self._parameters(), self.model_tensors
         others = [
             *model.other_parameters(parameters),
             *model.other_buffers(),
             *([] if self.is_secure else model.statistics(parameters)),
         ]
-        return [self.flat.x, *self.flat.frozen, *others]
+        return [held(tensor) for tensor in (*self.flat.frozen, *others)]
