@@ -165,3 +165,26 @@ def test_the_papers_method_runs_a_subclasss_constructor():
 
     optimizer = Counting.paper([weights()], None, 0.1)
     assert (optimizer.calls, optimizer.settings["method"]) == (0, "paper")
+
+
+@pytest.mark.parametrize(
+    ("settings", "count"),
+    [
+        ({"max_local_steps": 2}, 1),
+        ({"trigger_threshold": 0.1}, 1),
+        ({"max_local_steps": 2, "exchange": "gossip"}, 0),
+        ({"max_local_steps": 2, "overlap": True}, 0),
+        ({"max_local_steps": 2, "stochastic": False}, 0),
+    ],
+    ids=str,
+)
+def test_a_setting_that_selects_gossip_by_itself_says_so_once(settings, count, caplog):
+    def train(rank):
+        x = torch.ones(2, requires_grad=True)
+        with AdaDQN([x], **settings) as optimizer:
+            for _ in range(3):
+                x.grad = x.detach().clone()
+                optimizer.step((lambda: 1.0) if "stochastic" in settings else None)
+
+    simulate(train, Topology.ring(3))
+    assert caplog.text.count("without exchange selects gossip") == count

@@ -108,8 +108,8 @@ CONTENDERS = {
         "adadqn", {"schedule": STEPS}, {}, {"adamw_lr": Ladder.around(0.004, 2**0.5)}
     ),
     "AdaDQN, scheduled": Contender("adadqn", {"schedule": STEPS}, {}, {"lr": Ladder.around(0.2)}),
-    "MuLoCo": with_outer_step("muon", 40, 0.016, 4, 0.25, momentum=Ladder(MOMENTA, 0.8)),
-    "MuLoCo, few bytes": with_outer_step("muon", 200, 0.016, 2, 0.25, momentum=Ladder(MOMENTA, 0.8)),
+    "MuLoCo": with_outer_step("muon", 40, 0.016, 4, 1.0, momentum=Ladder(MOMENTA, 0.8)),
+    "MuLoCo, few bytes": with_outer_step("muon", 200, 0.016, 2, 1.0, momentum=Ladder(MOMENTA, 0.8)),
     "DiLoCo": with_outer_step("adamw", 40, 0.002, 2, momentum=Ladder(MOMENTA, 0.7)),
     "PowerSGD": Contender(
         "power_sgd",

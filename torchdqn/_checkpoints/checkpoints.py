@@ -174,8 +174,7 @@ class Checkpoints:
 
         # This meeting also brings ranks that had fewer batches to the same step.
         resuming.meeting(optimizer, _draw_launch)
-        step = optimizer.stats.steps
-        error = None
+        step, error = int(optimizer.stats.steps), None
         try:
             self._claim_folder()
             self._write(step)

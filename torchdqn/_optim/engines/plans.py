@@ -65,6 +65,10 @@ class Plan:
     def build(self, mode: str, choices: Choices, parts: Parts) -> Engine:
         return FullGradientEngine(*parts, self._method)
 
+    def surprise(self, choices: Choices) -> str | None:
+        """What the user may not expect of a run that begins with these choices."""
+        return None
+
     def is_portable(self, mode: str | None, choices: Choices) -> bool:
         """Whether a state with these choices loads on any rank of any world."""
         return False
@@ -138,6 +142,15 @@ class TuningFreePlan(Plan):
             return FullGradientEngine(*parts, method, self._lr_unit, self._checks_closure)
         exchange = EXCHANGES[values.pop("exchange")]
         return MinibatchEngine(*parts, exchange, exchange.settings(**values | self._given.given()))
+
+    def surprise(self, choices: Choices) -> str | None:
+        is_gossip = MINIBATCH in choices and self._exchange(choices) == "gossip"
+        if not is_gossip or self._given.exchange or (name := self._given.gossip_selector()) is None:
+            return None
+        return (
+            f"{name} without exchange selects gossip, where each rank has its own weights and none can rejoin: "
+            'pass exchange="shared" for the default method, or exchange="gossip" to say that you mean it'
+        )
 
     def is_portable(self, mode: str | None, choices: Choices) -> bool:
         exchange = self._exchange(choices)

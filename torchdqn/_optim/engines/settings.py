@@ -92,13 +92,14 @@ class Settings:
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "exchange"}
         return {name: value for name, value in values.items() if value is not None and value is not False}
 
+    def gossip_selector(self) -> str | None:
+        """The setting that selects gossip although the shared exchange takes it too, if no other does."""
+        selectors = self._selectors()
+        return selectors[0] if selectors and _takes(DEFAULT_EXCHANGE, selectors[0]) else None
+
     def chosen_exchange(self) -> str:
         """The minibatch method. Settings that only gossip had in release 0.1.0 still select gossip."""
-        given = self.given()
-        released: list[str] = [
-            n for n in ("gossip_rounds", "overlap", "max_drift", "trigger_threshold") if n in given
-        ]
-        released += ["max_local_steps"] * (given.get("max_local_steps", 1) > 1)
+        given, released = self.given(), self._selectors()
         exchange = self.exchange or (RELEASED_EXCHANGE if released else DEFAULT_EXCHANGE)
         for setting in given:
             if not _takes(exchange, setting):
@@ -109,6 +110,11 @@ class Settings:
                     f'{name} does not apply to exchange="{exchange}"{why}: leave {name} out, or pass {others}'
                 )
         return exchange
+
+    def _selectors(self) -> list[str]:
+        given = self.given()
+        names = [n for n in ("gossip_rounds", "overlap", "max_drift", "trigger_threshold") if n in given]
+        return [*names, *["max_local_steps"] * (given.get("max_local_steps", 1) > 1)]
 
 
 def _takes(exchange: str, setting: str) -> bool:

@@ -4,6 +4,7 @@ Only a node's first process has a connection. Where it calls a ``together`` meth
 """
 
 import contextlib
+import logging
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict
 from typing import Any, cast
@@ -38,6 +39,8 @@ from .modules import ModelTensors
 from .outline import outlined
 from .saved_state import Saved
 from .sharding import held, is_split, shards_of
+
+_log = logging.getLogger("torchdqn")
 
 
 class Replica:
@@ -311,6 +314,12 @@ class Replica:
         """Processes that hold the whole model go on from their own states, if those are of one step."""
         saved = cast(Saved, self.loaded)
         self._build(training, mode, choices)
+        if (
+            (text := self._plan.surprise(choices))
+            and saved is None
+            and not (self.world.simulated and self.world.rank)
+        ):
+            _log.warning(text)
         own = saved and saved["engine"] and [saved["trained"], saved["progress"]["steps"]]
         first, are_alike = self.team.combined(own, lambda all_: (all_[0], all_.count(all_[0]) == len(all_)))
         if first:
