@@ -1,11 +1,14 @@
 """A node of several processes trains as one process would on all their rows."""
 
+from contextlib import nullcontext
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 from layouts import Log, Model, Place, run_groups, weights
+from mock_device import DEVICE, MockDevice
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
@@ -128,3 +131,39 @@ def test_a_shard_holds_its_share_and_sums_only_thin_factors():
         assert largest < whole / 3
         assert 0 < summed < whole / 8
         assert whole / 2 < state < 0.3 * 3 * whole  # a residual, a momentum, and as much again of curvature
+
+
+def with_a_group_for_the_device(place):
+    """Like NCCL's, it takes nothing from the CPU. Returns the ends on the device and on the CPU."""
+    taken, ends = [], []
+
+    def on_the_device(collective):
+        def call(tensor, *arguments, **options):
+            taken.append(tensor.device)
+            collective(staged := tensor.cpu(), *arguments, **options)
+            tensor.copy_(staged)
+
+        return call
+
+    nccl = {name: on_the_device(getattr(dist, name)) for name in ("all_reduce", "broadcast")}
+    for device in (DEVICE, "cpu"):
+        generator = torch.Generator().manual_seed(2 * place.node + place.index)
+        with (
+            mock.patch.multiple(dist, get_backend_config=lambda _: f"{DEVICE}:nccl", **nccl),
+            MockDevice() if device == DEVICE else nullcontext(),
+        ):
+            x = torch.randn(150, 140, generator=generator, dtype=torch.float64).to(device).requires_grad_()
+            with AdaDQN([x], group=place.group) as optimizer:
+                for _ in range(4):
+                    x.grad = torch.randn(x.shape, generator=generator, dtype=x.dtype).to(device)
+                    optimizer.step()
+                with optimizer.averaged():
+                    ends.append(x.detach().cpu().clone())
+    return set(taken), ends
+
+
+def test_the_group_gets_only_tensors_on_its_device_and_offloaded_ones_go_round_it():
+    results = run_groups(with_a_group_for_the_device, ("plain", 2), ("plain", 1))
+    assert [taken for taken, _ in results] == [{DEVICE}, {DEVICE}, set()]
+    for _, (on_device, offloaded) in results:
+        torch.testing.assert_close(on_device, offloaded, rtol=0, atol=1e-9)

@@ -1,6 +1,5 @@
 """The processes that act as one node."""
 
-import functools
 import itertools
 import json
 from dataclasses import dataclass, field
@@ -49,7 +48,6 @@ class Processes:
         return group if dist.get_world_size(group) == len(self.ranks) else None
 
 
-@functools.cache
 def place_among_groups(group: dist.ProcessGroup, timeout: float) -> tuple[int, int]:
     """This group's number and the number of groups. Every process calls it with the group that holds it."""
     store, own = dist.distributed_c10d._get_default_store(), sorted(Processes.of(group).ranks)

@@ -148,8 +148,8 @@ class TuningFreePlan(Plan):
         if not is_gossip or self._given.exchange or (name := self._given.gossip_selector()) is None:
             return None
         return (
-            f"{name} without exchange selects gossip, where each rank has its own weights and none can rejoin: "
-            'pass exchange="shared" for the default method, or exchange="gossip" to say that you mean it'
+            f"{name} without exchange selects gossip, where each rank has its own weights and none can "
+            'rejoin: pass exchange="shared" for the default method, or exchange="gossip" if you mean it'
         )
 
     def is_portable(self, mode: str | None, choices: Choices) -> bool:

@@ -1,4 +1,4 @@
-"""This rank's copy of the model, with the engine that trains it: starting, growing, averaging and loading.
+"""This rank's copy of the model, with the engine that trains it: starting, growing and loading.
 
 Only a node's first process has a connection. Where it calls a ``together`` method, the others run that too.
 """
@@ -15,35 +15,31 @@ from torch.optim import Optimizer
 from ..._group.connection import Connection
 from ..._group.endpoint import Traffic
 from ..._group.network import Network, lone_network
-from ..._group.shards import Held
 from ..._group.sharing import hand_out
-from ..._group.team import Team, together
+from ..._group.team import together
 from ..._links.links import Links
 from ..._links.world import World
 from ..._methods.local_optimizer import options_of
 from ..._methods.minibatch import Options, Progress
-from ..._methods.pieces import fill_vector, parts_of, whole_vector
-from ..._methods.share import Share
+from ..._methods.pieces import fill_vector, whole_vector
 from ..._topology.topology import full_membership
 from ..engines.engine import Engine
 from ..engines.minibatch import MinibatchEngine
 from ..engines.plans import Choices, Parts, Plan
-from ..network.equalising import equalise
 from ..network.start import Start, agree_on_start
 from .agreement import require_alike, require_shared_exchange
-from .averaging import average
 from .descriptions import describe
-from .flat import FlatParameters, all_parameters, trained_numbers
+from .flat import FlatParameters, trained_numbers
 from .identity import compare_classes, described, module_classes, warn_if_classes_differ
-from .modules import ModelTensors
+from .model_copy import ModelCopy
 from .outline import outlined
 from .saved_state import Saved
-from .sharding import held, is_split, shards_of
+from .sharding import is_split, shards_of
 
 _log = logging.getLogger("torchdqn")
 
 
-class Replica:
+class Replica(ModelCopy):
     def __init__(
         self,
         optimizer: Optimizer,
@@ -53,9 +49,7 @@ class Replica:
         identity: Mapping[str, Any] | None,
         world: World,
     ) -> None:
-        self.world, self.team = world, Team.of(world)
-        self.share = Share(weight)
-        self.is_secure = plan.is_secure  # BatchNorm's statistics then leave this rank only under masks
+        super().__init__(optimizer, model, weight, world, plan.is_secure)
         self.identity = described(identity)
         self.progress = Progress()
         self.mode: str | None = None
@@ -63,16 +57,10 @@ class Replica:
         self.engine: Engine | None = None
         self.loaded: Saved | None = None  # a state that waits for the start
         self.first_options: list[dict[str, Any]] = []  # of each group as given, before any scheduler
-        self.flat: FlatParameters
-        self._optimizer = optimizer
         self._plan = plan
-        self.model_tensors = ModelTensors(model)
-        # What this process has passed to the call that is under way:
+        # What this process has passed to the step that is under way:
         self.loss_scale: Tensor | float = 1.0
         self.has_overflowed = False
-        self.averaged_model: nn.Module | None = None
-        self._undo_average: Callable[[], None] = lambda: None
-        self.team.enrol(self)
 
     @property
     def is_sharded(self) -> bool:
@@ -90,19 +78,6 @@ class Replica:
         """Take hold of the model. Returns what all ranks must have in common, as JSON data."""
         self._hold(self._loaded_numbers())
         return self._description()
-
-    def reshard(self) -> None:
-        self.model_tensors.reshard(self._parameters())
-
-    @together
-    def read(self) -> None:
-        """Take over what the user has done to the model since the last call."""
-        self.flat.read()
-
-    @together
-    def release(self) -> None:
-        """The program is ending: go on serving the others, whatever has become of the model."""
-        self.flat.release()
 
     @together
     def step(self, is_outdated: bool) -> None:
@@ -158,21 +133,6 @@ class Replica:
         self._restore(lambda: state, numbers)
         return changed
 
-    @together
-    def average(self, connection: Connection, control: Network) -> None:
-        """Put the network's average into the model, until ``restore``."""
-        model = self.averaged_model
-        statistics = self._statistics(connection, model)
-        if model is None and self.team.is_first and len(control.membership.members) > 1:
-            self.model_tensors.warn_of_layers_left_out()
-        self._undo_average = average(control, self.flat, statistics, self.share.weight)
-
-    @together
-    def restore(self) -> None:
-        undo, self._undo_average, self.averaged_model = self._undo_average, lambda: None, None
-        self.reshard()
-        undo()
-
     def engine_state(self) -> dict[str, Any]:
         """This process's. If the others wait for it, it is the node's, and whole."""
         return self._node_state() if self.team.is_solo else self._running().state_dict()
@@ -213,9 +173,8 @@ class Replica:
     def adopt(self, snapshot: dict[str, Any], connection: Connection) -> None:
         """Go on from a neighbour's ``snapshot``, whose tensors lie on the CPU, in place of any own state."""
         self._fit_vector(connection, snapshot["trained"])
-        if self.flat.numbers != list(snapshot["trained"]) or 1 + len(self._others()) != len(
-            snapshot["tensors"]
-        ):
+        is_alike = self.flat.numbers == list(snapshot["trained"])
+        if not is_alike or len(self._others()) != len(snapshot["tensors"]) - 1:
             raise ValueError(
                 "this rank cannot rejoin, because its model differs from the running network's in its "
                 "buffers or in which parameters are frozen: make it as it is on the other ranks"
@@ -279,33 +238,6 @@ class Replica:
         description = self._description() | self._layout()
         return agree_on_start(connection, description, mode, self.progress, interrupted, borrowed)
 
-    @together
-    def _equalise(self, connection: Connection, control: Network, with_buffers: bool) -> bool:
-        """Take the lowest rank's model. True if a gradient computed before is now out of date."""
-        flat, model = self.flat, self.model_tensors
-        others = [*flat.frozen, *model.other_parameters(self._parameters())]
-        others += model.other_buffers() if with_buffers else []
-        anywhere, here = equalise(control, flat.shards, [*parts_of(flat.x, flat.slots), *map(held, others)])
-        if anywhere:
-            flat.write()
-        if with_buffers and not self.is_secure and (anywhere or model.model is not None):
-            equalise(control, flat.shards, self._statistics(connection, None))
-        return here
-
-    @together
-    def _equalise_frozen(self, control: Network) -> bool:
-        others = self.model_tensors.other_parameters(self._parameters())
-        frozen = self.flat.frozen + [p for p in others if not p.requires_grad]
-        return equalise(control, self.flat.shards, list(map(held, frozen)))[1]
-
-    @together
-    def _equalise_new(self, control: Network, old: list[int]) -> bool:
-        flat = self.flat
-        slots = [slot for slot, number in zip(flat.slots, flat.numbers, strict=True) if number not in old]
-        changed = equalise(control, flat.shards, parts_of(flat.x, slots))[1]
-        flat.write()
-        return changed
-
     def _chosen(self, mode: str) -> Choices:
         return self._plan.choose(mode, len(self.flat.x), self.choices)
 
@@ -314,11 +246,8 @@ class Replica:
         """Processes that hold the whole model go on from their own states, if those are of one step."""
         saved = cast(Saved, self.loaded)
         self._build(training, mode, choices)
-        if (
-            (text := self._plan.surprise(choices))
-            and saved is None
-            and not (self.world.simulated and self.world.rank)
-        ):
+        is_heard = not (self.world.simulated and self.world.rank)  # a simulation's nodes share one log
+        if is_heard and saved is None and (text := self._plan.surprise(choices)):
             _log.warning(text)
         own = saved and saved["engine"] and [saved["trained"], saved["progress"]["steps"]]
         first, are_alike = self.team.combined(own, lambda all_: (all_[0], all_.count(all_[0]) == len(all_)))
@@ -372,9 +301,6 @@ class Replica:
     def _loaded_numbers(self) -> list[int]:
         return [] if self.loaded is None else self.loaded["trained"]
 
-    def _parameters(self) -> list[Tensor]:
-        return all_parameters(self._optimizer.param_groups)
-
     def _description(self) -> dict[str, Any]:
         parameters, options = self._parameters(), self.first_options
         others = describe(self.model_tensors.other_parameters(parameters))
@@ -398,21 +324,3 @@ class Replica:
             "which parameters are frozen": [n for n in range(len(self._parameters())) if n not in trained],
             "exchange": self._plan.shown(self.choices, None).get("exchange"),
         }
-
-    def _statistics(self, connection: Connection, model: nn.Module | None) -> list[Tensor]:
-        """The normalisation layers' running statistics, once it is sure that all ranks have the same."""
-        statistics = self.model_tensors.statistics(self._parameters(), model)
-        sizes = {"the sizes of BatchNorm layers": [buffer.numel() for buffer in statistics[::2]]}
-        require_alike(self.team, sizes)
-        self.team.first(lambda: connection.compare(sizes))
-        return statistics
-
-    def _others(self) -> list[Held]:
-        """The model's tensors besides the vector."""
-        parameters, model = self._parameters(), self.model_tensors
-        others = [
-            *model.other_parameters(parameters),
-            *model.other_buffers(),
-            *([] if self.is_secure else model.statistics(parameters)),
-        ]
-        return [held(tensor) for tensor in (*self.flat.frozen, *others)]
