@@ -150,7 +150,8 @@ def test_the_checksum_sees_a_layer_that_is_halved_or_negated(length):
 
 
 @pytest.mark.parametrize("is_named", [True, False], ids=["model given", "model found"])
-def test_an_embedding_has_a_fan_in_of_one_unless_a_linear_layer_shares_it(is_named):
+@pytest.mark.parametrize(("settings", "gain"), [({}, (256 / 64) ** 0.75), ({"adamw_lr": 0.01}, 3)], ids=str)
+def test_an_embedding_takes_a_longer_step_unless_a_linear_layer_shares_it(is_named, settings, gain):
     table, tied, head, layer = (
         nn.Embedding(9, 256),
         nn.Embedding(9, 256),
@@ -161,9 +162,9 @@ def test_an_embedding_has_a_fan_in_of_one_unless_a_linear_layer_shares_it(is_nam
     model, gradient = nn.ModuleList([table, tied, head, layer]), torch.randn(9, 256)
     for module in model:
         nn.init.zeros_(module.weight).grad = gradient
-    AdaDQN(model.parameters(), model=model if is_named else None).step()
+    AdaDQN(model.parameters(), model=model if is_named else None, **settings).step()
     torch.testing.assert_close(tied.weight, layer.weight)
-    assert table.weight.norm().item() == pytest.approx((256 / 64) ** 0.75 * layer.weight.norm().item(), 1e-4)
+    assert table.weight.norm().item() == pytest.approx(gain * layer.weight.norm().item(), 1e-4)
 
 
 def test_a_short_run_on_one_output_keeps_up_with_adamw_at_its_stepsize():

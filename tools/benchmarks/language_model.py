@@ -107,7 +107,6 @@ CONTENDERS = {
     "AdaDQN, adamw_lr": Contender(
         "adadqn", {"schedule": STEPS}, {}, {"adamw_lr": Ladder.around(0.004, 2**0.5)}
     ),
-    "AdaDQN, scheduled": Contender("adadqn", {"schedule": STEPS}, {}, {"lr": Ladder.around(0.2)}),
     "MuLoCo": with_outer_step("muon", 40, 0.016, 4, 1.0, momentum=Ladder(MOMENTA, 0.8)),
     "MuLoCo, few bytes": with_outer_step("muon", 200, 0.016, 2, 1.0, momentum=Ladder(MOMENTA, 0.8)),
     "DiLoCo": with_outer_step("adamw", 40, 0.002, 2, momentum=Ladder(MOMENTA, 0.7)),
@@ -143,7 +142,7 @@ CONTENDERS = {
     ),
 }
 
-CLOSE = ("AdamW", "Muon", "AdaDQN", "AdaDQN, secure_sum", "AdaDQN, adamw_lr", "MuLoCo")
+CLOSE = ("AdamW", "Muon", "AdaDQN", "AdaDQN, secure_sum", "AdaDQN, adamw_lr")
 
 
 def run(task, contender, settings, width=WIDTH, seed=0):

@@ -22,7 +22,7 @@ FIRST_REFRESHES = (1, 4, 10)  # the steps of a matrix in which its curvature is 
 _FLATTENING_SHIFTS = (0.03, 0.6, 12)  # as curvature.SHIFTS
 
 
-def response(stack: Stack) -> tuple[float, float]:
+def response(stack: Stack, least_delayed: float) -> tuple[float, float]:
     """How far one gradient moves a matrix in all, in stepsizes, and the share of that which momentum delays.
 
     Both follow the share of the matrix that a message covers. Error feedback delays a direction by about the
@@ -30,7 +30,7 @@ def response(stack: Stack) -> tuple[float, float]:
     """
     rows, columns = stack.shape
     covered = min(1, stack.rank * (rows + columns) / (rows * columns))
-    return min(1.7, max(1, 2.45 * covered**0.25)), 0.5 + covered / 4 if covered > 0.05 else 0
+    return min(1.7, max(1, 2.45 * covered**0.25)), least_delayed + covered / 4 if covered > 0.05 else 0
 
 
 class VectorSteps:
@@ -73,8 +73,9 @@ class VectorSteps:
 class MatrixSteps:
     """Curvature on both sides of the gradient, then equal singular values, then momentum."""
 
-    def __init__(self, stack: Stack, long_side: int) -> None:
+    def __init__(self, stack: Stack, long_side: int, least_delayed: float) -> None:
         self.stack = stack
+        self._response = response(stack, least_delayed)
         self._sides = [Curvature(stack, side, long_side) for side in (0, 1)]
         self._momentum = stack.new_matrices()
         self._momentum_square = stack.new_zeros(1, 1)
@@ -97,7 +98,7 @@ class MatrixSteps:
                 for side in self._sides:
                     side.refresh(damping)
             return
-        distance, delayed = response(self.stack)
+        distance, delayed = self._response
         carried = (1 - momentum) * delayed / (1 - delayed)  # the old momentum's weight beside the direction's
         gain = distance * (1 - delayed) * math.sqrt(1 + carried**2 / (1 - momentum**2))
         first = 1 / np.maximum(counts, 1)

@@ -19,11 +19,13 @@ from .stacks import Mask, Stack
 
 MOMENTUM = 0.9
 SMOOTH_MOMENTUM = 0.95  # of matrices without adamw_lr, where no schedule takes the noise out at the end
+DELAYED, SMOOTH_DELAYED = 0.3, 0.5  # the least share of a direction that each of them delays
 LEAST_MOMENTUM = 0.7
 WARM_UP = 5  # exchanges
 DECAY_TIME = 100  # exchanges, after which the step has shrunk by the root of 2
 REFRESH_INTERVAL = 10  # exchanges with adamw_lr. The default takes twice as many, to keep its step cheap.
 ADAMW_GAIN = 1.5  # of matrices, whose step is spread over more directions than AdamW's
+TABLE_GAIN = 3  # further, of embeddings: each output sees one weight's change, and not the sum of many
 _MAGNITUDE_INTERVAL = 8
 _MAGNITUDE_SAMPLES = 512  # of each tensor. Unlike a norm, they give the same bits however it is sharded.
 _SCATTER = 2654435761  # a prime, whose multiples are spread over a tensor of any size
@@ -55,7 +57,8 @@ class BuiltInSolver:
         self._groups = [slot.group for slot in slots]
         self._weights = [context.x[slot.span] for slot in slots]
         self._vectors = VectorSteps(context.x, {i: s for i, s in enumerate(slots) if not matrix_shape(s)})
-        self._matrices = [MatrixSteps(stack, long_side) for stack in stacks]
+        delayed = DELAYED if like_adamw else SMOOTH_DELAYED
+        self._matrices = [MatrixSteps(stack, long_side, delayed) for stack in stacks]
         self._sizes = np.array([_relative_size(slot, bool(stacks), like_adamw) for slot in slots])
         # Of each tensor's weights, at least 1.
         self._magnitudes = torch.ones(len(slots), dtype=context.x.dtype, device="cpu")
@@ -186,7 +189,7 @@ def _relative_size(slot: Slot, beside_matrices: bool, like_adamw: bool) -> float
     layer the changes of many weights add up in each output. Biases and gains add more noise than progress.
     """
     if like_adamw:
-        return 1 if matrix_shape(slot) is None else ADAMW_GAIN
+        return 1 if matrix_shape(slot) is None else ADAMW_GAIN * (TABLE_GAIN if slot.is_table else 1)
     sizes = slot.shape
     fan_in = 1 if slot.is_table else math.prod(sizes[1:]) if len(sizes) > 1 else min(math.prod(sizes), 150)
     if matrix_shape(slot) is None:
