@@ -10,7 +10,7 @@ from released import interface
 
 RELEASED = {
     version: json.loads((Path(__file__).parent / "released" / f"interface_{version}.json").read_text())
-    for version in ("0.1.0", "0.2.0")
+    for version in ("0.1.0", "0.2.0", "0.3.0")
 }
 # Its constructor needs a private object, so no program can call it.
 MADE_BY_THE_LIBRARY = {"torchdqn.baselines.Node"}

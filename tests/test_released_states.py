@@ -23,8 +23,9 @@ def test_a_state_of_version_1_goes_on_as_it_did(name):
     )
 
 
-def version_2(name):
-    return states.FOLDERS["states_v2"][name], states.read(SAMPLES.with_name("states_v2") / f"{name}.pt.xz")
+def stored_sample(version, name):
+    folder = f"states_v{version}"
+    return states.FOLDERS[folder][name], states.read(SAMPLES.with_name(folder) / f"{name}.pt.xz")
 
 
 def assert_holds(now, stored, path="the state"):
@@ -38,9 +39,11 @@ def assert_holds(now, stored, path="the state"):
         assert now == stored, path
 
 
-@pytest.mark.parametrize("name", states.FOLDERS["states_v2"])
-def test_a_state_of_version_2_loads_whole(name):
-    program, sample = version_2(name)
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, n) for v in (2, 3) for n in states.FOLDERS[f"states_v{v}"]]
+)
+def test_a_state_of_a_later_version_loads_whole(version, name):
+    program, sample = stored_sample(version, name)
 
     def load(rank):
         stored = sample["saved"][rank]["optimizer"]
@@ -48,7 +51,8 @@ def test_a_state_of_version_2_loads_whole(name):
         optimizer.load_state_dict(stored)
         optimizer.should_stop(False)  # the method takes over the state
         now = record_of(optimizer.state_dict())
-        assert stored["version"] == 2
+        stored = record_of(stored)
+        assert stored["version"] == version
         for key in ("engine", "progress", "choices", "param_groups"):
             assert_holds(now[key], stored[key], key)
 
@@ -57,7 +61,7 @@ def test_a_state_of_version_2_loads_whole(name):
 
 @pytest.mark.parametrize("name", states.OTHER_PROGRAMS)
 def test_a_state_of_version_2_goes_on_as_it_did(name):
-    program, sample = version_2(name)
+    program, sample = stored_sample(2, name)
     torch.testing.assert_close(states.resume(program, sample["saved"]), sample["later"], rtol=0, atol=1e-10)
 
 
@@ -65,7 +69,7 @@ def test_a_state_of_version_2_goes_on_as_it_did(name):
 @pytest.mark.parametrize("name", states.SHARED_PROGRAMS)
 def test_a_shared_state_of_version_2_goes_on_the_same_way_in_any_world(name, nodes):
     """The built-in step has changed since, so only the direction is compared."""
-    program, sample = version_2(name)
+    program, sample = stored_sample(2, name)
     saved = sample["saved"] if nodes == 3 else sample["saved"][1:2] * nodes
     results = states.resume(replace(program, topology=Topology.path(nodes)), saved)
     start, stored, *ends = (
@@ -79,7 +83,7 @@ def test_a_shared_state_of_version_2_goes_on_the_same_way_in_any_world(name, nod
 
 @pytest.mark.parametrize("name", [*states.SHARED_PROGRAMS, "out of turn"])
 def test_a_shared_state_of_version_2_goes_on_with_no_jump_in_the_loss(name):
-    program, sample = version_2("shared-alike" if name == "out of turn" else name)
+    program, sample = stored_sample(2, "shared-alike" if name == "out of turn" else name)
     if name == "out of turn":  # in version 2, a matrix that had once been silent sent the other side
         for saved in sample["saved"]:
             bases = saved["optimizer"]["engine"]["method"]["common"]["bases"]

@@ -52,3 +52,13 @@ def test_a_folder_with_states_of_version_2_still_resumes(tmp_path, exchange, nod
     assert later["optimizer"]["choices"]["minibatch"]["exchange"] == exchange
     assert later["extra"]["scheduler"]["last_epoch"] == 8
     assert later["model"]["weight"].norm() < stored["model"]["weight"].norm()  # the targets are constant
+
+
+def test_a_file_of_a_node_of_two_sharded_processes_still_resumes(tmp_path):
+    folder = shutil.copytree(RELEASED / "checkpoint_v3", tmp_path / "copy")
+    stored = torch.load(folder / "step000000005-rank0.pt", weights_only=True)
+    assert (stored["optimizer"]["version"], len(stored["processes"])) == (3, 1)
+    done, weights = train(0, folder, steps=5, sizes=(40, 32))
+    assert done == 5
+    torch.testing.assert_close(weights, stored["model"], rtol=0, atol=0)
+    assert train(0, folder, steps=8, sizes=(40, 32))[1]["weight"].norm() < weights["weight"].norm()

@@ -1,6 +1,8 @@
 """Opacus's accountant stays each node's own, and never counts less than was spent."""
 
+import shutil
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -111,3 +113,11 @@ def test_an_accountant_that_cannot_be_found_is_asked_for(tmp_path):
         Checkpoints(tmp_path, model, optimizer)
     path = Checkpoints(tmp_path, model, optimizer, extra={"budget": accountant}).save()
     assert torch.load(path)["extra"] == {"budget": {"history": [], "mechanism": "rdp"}}
+
+
+def test_a_ledger_of_the_first_format_still_counts(tmp_path):
+    """It counts three steps, of which no checkpoint was saved."""
+    shutil.copy(Path(__file__).parents[1] / "released" / "privacy_v1.pt", tmp_path / "privacy-rank0.pt")
+    *_, accountant, checkpoints = private(0, tmp_path)
+    assert checkpoints.resume() == 0
+    assert accountant.history == [(1.0, 0.1, 3)]

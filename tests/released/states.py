@@ -108,7 +108,19 @@ OTHER_PROGRAMS = {
     "gossip-in-flight": minibatch(optimizer=OVERLAP | {"compression": "int8"}),
     **{name: PROGRAMS[name] for name in ("full", "full-int4", "paper", "et-dogt")},
 }
-FOLDERS = {"states_v1": PROGRAMS, "states_v2": SHARED_PROGRAMS | OTHER_PROGRAMS}
+# Version 3 added the weight, the secure sum's grids and more of the shared exchange's state.
+WEIGHTED_PROGRAMS = {
+    "shared-secure": shared(matrices=[(96, 80)], secure_sum=True, weight=2),
+    "shared-local-steps": shared(saved_after=12, max_local_steps=4, adamw_lr=0.01),
+    "shared-bf16": SHARED_PROGRAMS["shared-bf16"],
+    "gossip": minibatch(optimizer={"exchange": "gossip", "weight": 2}),
+    "full": Program(partial(AdaDQN, weight=2), saved_after=3, more_steps=3),
+}
+FOLDERS = {
+    "states_v1": PROGRAMS,
+    "states_v2": SHARED_PROGRAMS | OTHER_PROGRAMS,
+    "states_v3": WEIGHTED_PROGRAMS,
+}
 
 
 class CrashError(Exception):

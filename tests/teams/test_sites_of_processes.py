@@ -34,6 +34,7 @@ class Position:
 
 def resumed(folder, until, place):
     model, position = place.wrapped(Model(seed=place.index)), Position()
+    position.value = f"fresh {place.index}"
     optimizer = AdaDQN(model.parameters(), model=model, **SETTINGS)
     scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 2, 0.7)
     extra = {"scheduler": scheduler, "position": position}
@@ -66,6 +67,7 @@ def first_runs(tmp_path_factory):
 def test_each_process_resumes_bit_for_bit_with_its_own_objects_and_generators(first_runs):
     folder, results = first_runs
     for rank, (straight, _, (end, start, found)) in enumerate(results):
+        assert straight[2][0] == f"fresh {rank % 2}"
         assert torch.equal(end, straight[0])
         assert torch.equal(end, results[0][0][0])
         assert (start, found) == (3, (rank % 2, torch.rand((), generator=torch.manual_seed(rank % 2)).item()))

@@ -89,7 +89,7 @@ class Checkpoints:
         self._newest: Label | None = None  # this rank's file that was last written, or found at the resume
         accountants = {name: part for name, part in self._extra.items() if is_accountant(part)}
         self._processes = Processes(resuming.team_of(optimizer), model, self._extra)
-        self._others: list[dict[str, Any]] = []  # the entries of the node's other processes, while it resumes
+        self._others: list[dict[str, Any]] | None = None  # the other processes' entries, during a resume
         if accountants and self._processes.team.size > 1:
             raise ValueError("a privacy accountant counts for one process: run Opacus with one for each node")
         self._ledger = Ledger(Path(directory), optimizer.rank, self._name, accountants)
@@ -160,7 +160,7 @@ class Checkpoints:
         self._owns_files, self._is_first, self._newest = True, not step, own[-1] if own else None
         self._keep_newer_work()
         self._processes.follow_first(lambda: self._others)
-        self._others = []
+        self._others = None
         return step
 
     def _save(self) -> int:

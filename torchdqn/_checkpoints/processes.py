@@ -1,6 +1,7 @@
 """What a checkpoint holds of a node's processes besides the optimizer. The first reads and writes for all."""
 
 import io
+import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,6 +12,8 @@ from torch.optim.lr_scheduler import LRScheduler
 from .._group.team import Team, together
 from .._optim.replica.sharding import held, is_distributed, sharded_modules, shards_of
 from .generators import generator_states, restore_generators
+
+_log = logging.getLogger("torchdqn")
 
 
 class Processes:
@@ -47,23 +50,27 @@ class Processes:
         self._model.load_state_dict(saved if is_whole else own)
 
     @together
-    def follow_first(self, others: Callable[[], list[dict[str, Any]]]) -> None:
-        """The first has resumed. The ``others`` take their own entries, or its extra objects if it has none.
+    def follow_first(self, saved: Callable[[], list[dict[str, Any]] | None]) -> None:
+        """The first has resumed, from a file with these entries of the others, or from none.
 
         Schedulers are always the first one's, which it may have brought up to date.
         """
         if self.team.size == 1:
             return
-        states, entries = self._extra_states(), others() if self.team.is_first else []
-        schedulers = {
-            name: states[name] for name, part in self._extra.items() if isinstance(part, LRScheduler)
-        }
-        entries = (
-            entries if len(entries) == self.team.size - 1 else [{"extra": states}] * (self.team.size - 1)
+        states, entries = self._extra_states(), saved() if self.team.is_first else None
+        schedulers = {name: states[name] for name in states if isinstance(self._extra[name], LRScheduler)}
+        if entries is None:
+            entries = [{"extra": {}}] * (self.team.size - 1)
+        elif len(entries) != self.team.size - 1:
+            entries = [{"extra": states}] * (self.team.size - 1)
+            if names := sorted(states.keys() - schedulers.keys()):
+                _log.warning(
+                    "the checkpoint is of another number of processes, so all take the first's %s", names
+                )
+        own, schedulers = _unpacked(
+            self.team.scatter(lambda index: _packed([entries[index - 1], schedulers]))
         )
-        entry = _unpacked(self.team.scatter(lambda index: _packed([entries[index - 1], schedulers])))
         if not self.team.is_first:
-            own, schedulers = entry
             for name, state in (own["extra"] | schedulers).items():
                 self._extra[name].load_state_dict(state)
             if "generators" in own:

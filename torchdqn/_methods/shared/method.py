@@ -175,8 +175,10 @@ class SharedExchange:
         with deferred_interrupt():
             self._context.progress.iterations += 1
             self._count_step(self._nothing_gathered(self._gathered.trigger, self._gathered.screen))
-        self._unsummed += bool(error.count)
-        if error.count and self._unsummed.bit_count() == 1:
+        # Nodes that have just taken another's initial weights drop their first gradient, which is no fault.
+        is_odd = error.count > 0 and self._context.progress.steps > 1
+        self._unsummed += is_odd
+        if is_odd and self._unsummed.bit_count() == 1:
             _log.warning(
                 "%s: step %d moves no weight, because %s (%d such so far). If a node runs out of batches "
                 "before the others, draw them from optimizer.paced(loader)",
