@@ -37,7 +37,7 @@ def transcription(gradients, blocks):
         if moves := gradient.any():
             count, unit = count + 1, gradient / scipy.linalg.norm(gradient)
             rows, columns = 0.95 * rows + unit @ unit.T, 0.95 * columns + unit.T @ unit
-        if (moves and count in (1, 4, 10)) or t % 20 == 0:
+        if (moves and count in (1, 4, 10)) or t % 10 == 0:
             left, right = whitener(rows, blocks[0], count), whitener(columns, blocks[1], count)
         if moves:
             u, values, v = scipy.linalg.svd(left @ unit @ right, full_matrices=False)

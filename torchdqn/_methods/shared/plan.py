@@ -13,6 +13,7 @@ from ..minibatch import Slot
 from .settings import SharedSettings
 
 LONG_SIDE = 1024
+LARGE = 500_000  # parameters, above which the default trades some progress for a cheaper step
 CODECS: dict[str, Codec] = {
     "exact": EXACT,
     "bf16": Cast(torch.bfloat16),
@@ -63,7 +64,7 @@ def highest_rank(parameters: int, settings: SharedSettings) -> int:
     """Each unit of rank costs 6 operations a parameter and exchange, as a row of the batch does in a step."""
     if settings.like_adamw:
         return 64
-    return 16 if parameters > 500_000 and settings.max_local_steps == 1 else 32
+    return 16 if parameters > LARGE and settings.max_local_steps == 1 else 32
 
 
 def matrix_shape(slot: Slot) -> tuple[int, int] | None:

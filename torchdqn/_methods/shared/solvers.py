@@ -13,7 +13,7 @@ from ..local_optimizer import WrappedOptimizer, probe
 from ..minibatch import Context, LocalOptimizer, Options, Slot
 from ..pieces import Sample, is_sharded
 from .directions import MatrixSteps, VectorSteps
-from .plan import matrix_shape
+from .plan import LARGE, matrix_shape
 from .residual import Means, Origins
 from .stacks import Mask, Stack
 
@@ -23,7 +23,7 @@ DELAYED, SMOOTH_DELAYED = 0.3, 0.5  # the least share of a direction that each o
 LEAST_MOMENTUM = 0.7
 WARM_UP = 5  # exchanges
 DECAY_TIME = 100  # exchanges, after which the step has shrunk by the root of 2
-REFRESH_INTERVAL = 10  # exchanges with adamw_lr. The default takes twice as many, to keep its step cheap.
+REFRESH_INTERVAL = 10  # exchanges, or twice as many for a large model without adamw_lr
 ADAMW_GAIN = 1.5  # of matrices, whose step is spread over more directions than AdamW's
 TABLE_GAIN = 3  # further, of embeddings: each output sees one weight's change, and not the sum of many
 _MAGNITUDE_INTERVAL = 8
@@ -67,7 +67,8 @@ class BuiltInSolver:
         self._counts = np.zeros(len(slots), np.int64)
         self._count = 0
         self._momenta = MOMENTUM, MOMENTUM if like_adamw else SMOOTH_MOMENTUM  # of vectors and matrices
-        self._refresh_interval = REFRESH_INTERVAL * (1 if like_adamw else 2)
+        is_thrifty = not like_adamw and sum(slot.size for slot in slots) > LARGE
+        self._refresh_interval = REFRESH_INTERVAL * (2 if is_thrifty else 1)
 
     def step(self, means: Means, used: Mask, sent: Mask, options: Options, gradients: int) -> None:
         if self._count % _MAGNITUDE_INTERVAL == 0:
