@@ -75,9 +75,9 @@ def overflow(place, folder):
 
 
 def paced(place, folder):
-    model, counts = place.wrapped(nn.Linear(3, 3)), []
+    model, counts = place.wrapped(nn.Linear(3, 3).double()), []
     with AdaDQN(model.parameters(), group=place.group) as optimizer:
-        feed = optimizer.paced([torch.ones(2, 3)])
+        feed = optimizer.paced([torch.ones(2, 3).double()])
         for _ in range(8):
             optimizer.zero_grad()
             counts.append(0)
@@ -86,7 +86,7 @@ def paced(place, folder):
                 model(batch).sum().backward()
                 counts[-1] += 1
             gradient = model.bias.grad.full_tensor() if place.layout == "fsdp" else model.bias.grad
-            torch.testing.assert_close(gradient, torch.full((3,), 2.0))
+            torch.testing.assert_close(gradient, torch.full_like(gradient, 2))
             optimizer.step()
     return counts
 

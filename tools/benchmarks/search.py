@@ -44,8 +44,13 @@ def fingerprint():
 def _fingerprint():
     def train(rank):
         generator, value = torch.Generator().manual_seed(rank), 0
-        for settings in ({}, {"adamw_lr": 0.01}, {"exchange": "shared", "max_local_steps": 3}):
-            weights = [torch.zeros(shape, requires_grad=True) for shape in [(900, 600), (10, 90), (90,)]]
+        kinds = {}, {"adamw_lr": 0.01}, {"exchange": "shared", "max_local_steps": 3}
+        for rows, settings in [(90, {}), *((900, settings) for settings in kinds)]:
+            table = torch.nn.Embedding.from_pretrained(torch.full((10, 90), 2.0), freeze=False)
+            weights = [
+                table.weight,
+                *(torch.zeros(shape, requires_grad=True) for shape in [(rows, 600), (90,)]),
+            ]
             with AdaDQN(weights, **settings) as optimizer:
                 for _ in range(24):
                     for weight in weights:
