@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 import torch.distributed as dist
 from loopback_sites import make_sites
-from processes import free_port, run_ranks
+from processes import run_ranks
 from torch import nn
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import fully_shard
@@ -110,7 +110,6 @@ def run_groups(work, *layouts, **options):
 
 def _at_site(work, layouts, files, ports, rank):
     place = places(layouts)[rank]
-    del os.environ["TORCHELASTIC_USE_AGENT_STORE"]
     os.environ.update(
         TORCHDQN_SITE=str(files[place.node]),
         RANK=str(place.index),
@@ -128,5 +127,6 @@ def site_files(folder, count):
 
 def run_sites(work, files, *layouts, **options):
     """``work(place)`` at sites with a launcher each. Those of the layout "plain" have no process group."""
-    ports = [free_port() for _ in layouts]
+    stores = [dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False) for _ in layouts]
+    ports = [store.port for store in stores]
     return run_ranks(partial(_at_site, work, layouts, files, ports), len(places(layouts)), **options)
